@@ -1,0 +1,1 @@
+"""Built-in flow problems."""

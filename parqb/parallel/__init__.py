@@ -1,0 +1,1 @@
+"""Communicators, row layouts, and failing together."""

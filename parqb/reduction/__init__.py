@@ -1,0 +1,1 @@
+"""TQB-IRKA: the sweep, its bases, acceleration, stopping and checkpoints."""

@@ -1,0 +1,1 @@
+"""Input signals: formulas, sampled files and Python functions."""

@@ -1,0 +1,1 @@
+"""The distributed system and its quadratic operators."""
