@@ -1,0 +1,75 @@
+"""A formula in t as a signal."""
+
+import math
+from typing import Any, NoReturn
+
+import numpy as np
+
+from parqb.errors import InputError
+from parqb.signals.differences import one_sided_slope
+from parqb.signals.operations import Operation
+from parqb.signals.parser import parse, quoted
+
+
+class Formula:
+    """Evaluated in floating point throughout: 9^9^9 overflows at once, and 1/(1 + exp(1000)) is 0."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self._program = parse(text)
+
+    def value(self, t: float) -> float:
+        result = float(self._run(np.float64(t)))
+        if not math.isfinite(result):
+            self._refuse(t)
+        return result
+
+    def slope(self, t: float) -> float:
+        """The chain rule, carried along with the values."""
+        values: list[Any] = []
+        slopes: list[Any] = []
+        with np.errstate(all="ignore"):
+            for instruction in self._program:
+                if isinstance(instruction, Operation):
+                    top = slice(-instruction.arity, None)
+                    slopes[top] = [instruction.slope(*values[top], *slopes[top]) if any(slopes[top]) else 0.0]
+                    values[top] = [instruction.value(*values[top])]
+                else:
+                    is_time = isinstance(instruction, str)
+                    values.append(np.float64(t) if is_time else instruction)
+                    slopes.append(float(is_time))
+        if math.isfinite(values[0]) and math.isfinite(slopes[0]):
+            return float(slopes[0])
+        # The chain rule meets 0 · ∞ in formulas such as t*sqrt(t) at 0, whose slope exists.
+        return float(one_sided_slope(self.value, t))
+
+    def check_covers(self, t_start: float, t_end: float) -> None:
+        """Sample the span, then close in on the largest value: at a pole it never stops growing."""
+        peaks = []
+        for count in (4001, 201, 201, 201, 201, 201):
+            times = np.linspace(t_start, t_end, count)
+            sizes = np.broadcast_to(np.abs(self._run(times)), count)
+            if not np.isfinite(sizes).all():
+                self._refuse(times[np.argmin(np.isfinite(sizes))])
+            top = int(np.argmax(sizes))
+            peaks.append(float(sizes[top]))
+            t_start, t_end = times[max(top - 1, 0)], times[min(top + 1, count - 1)]
+        if peaks[-1] > 100 * peaks[-4]:
+            self._refuse(t_start)
+
+    def _run(self, t: np.float64 | np.ndarray) -> Any:
+        stack: list[Any] = []
+        with np.errstate(all="ignore"):
+            for instruction in self._program:
+                if isinstance(instruction, Operation):
+                    top = slice(-instruction.arity, None)
+                    stack[top] = [instruction.value(*stack[top])]
+                else:
+                    stack.append(t if isinstance(instruction, str) else instruction)
+        return stack[0]
+
+    def _refuse(self, t: float) -> NoReturn:
+        raise InputError(
+            f"the formula {quoted(self.text)} is not finite at t = {t:g}. "
+            "Look for a division by zero, an overflow, or a root or logarithm of a negative number"
+        )

@@ -1,0 +1,139 @@
+"""The input u(t) of a system, from whichever form the user has it in."""
+
+import math
+import os
+import re
+from collections.abc import Sequence
+from numbers import Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parqb.errors import InputError
+from parqb.files import PathLike
+from parqb.signals.csv_file import read_samples
+from parqb.signals.formula import Formula
+from parqb.signals.function import Function
+from parqb.signals.samples import Samples
+from parqb.signals.source import Source
+
+_FILE_NAME = re.compile(r"\.(csv|tsv|txt|dat|xlsx?|ods)$|^(/|~|\.\.?/)", re.IGNORECASE)
+
+
+class InputSignal:
+    """u(t) for a system with `inputs` inputs. `as_input` and `sampled_input` make one."""
+
+    def __init__(self, sources: Sequence[Source], inputs: int) -> None:
+        self.inputs = inputs
+        self._sources = list(sources)
+        self._places = [slice(None)] if len(sources) == 1 else [slice(k, k + 1) for k in range(inputs)]
+
+    def __call__(self, t: float) -> np.ndarray:
+        u = np.empty(self.inputs)
+        for place, source in zip(self._places, self._sources, strict=True):
+            u[place] = source.value(t)
+        return u
+
+    def derivative(self, t: float) -> np.ndarray:
+        """u'(t); at a kink, the slope on its right."""
+        slope = np.empty(self.inputs)
+        for place, source in zip(self._places, self._sources, strict=True):
+            slope[place] = source.slope(t)
+        return slope
+
+    def check_covers(self, t_start: float, t_end: float) -> None:
+        """Raise InputError unless the signal is defined and finite from `t_start` to `t_end`."""
+        if not (math.isfinite(t_start) and math.isfinite(t_end)):
+            raise InputError(f"the time span {t_start} to {t_end} is not finite. Give finite times")
+        for source in self._sources:
+            source.check_covers(t_start, t_end)
+
+
+def as_input(u: object, inputs: int) -> InputSignal:
+    """Make the signal for a system with `inputs` inputs.
+
+    `u` is None (zero), a number, a function of t, a formula in t, the path of a CSV file, an InputSignal,
+    or a sequence of those with one item for each input or one for all.
+    """
+    if isinstance(u, np.ndarray):
+        if u.ndim > 1:
+            raise InputError("an array of samples needs its times. Use sampled_input(times, values, inputs)")
+        u = u.tolist()
+    items = list(u) if isinstance(u, Sequence) and not isinstance(u, str | bytes) else [u]
+    if len(items) == 1:
+        if isinstance(items[0], InputSignal) and items[0].inputs == inputs:
+            return items[0]
+        return InputSignal([_source(items[0], inputs)], inputs)
+    if len(items) != inputs:
+        raise InputError(
+            f"{len(items)} input signals were given, but the system takes {inputs}. "
+            "Give one (--input) for each input, or one for all"
+        )
+    return InputSignal([_source(item, 1) for item in items], inputs)
+
+
+def sampled_input(times: ArrayLike, values: ArrayLike, inputs: int) -> InputSignal:
+    """Join samples by straight lines. `values` has a row for each time, and one column or `inputs`."""
+    t, u = np.squeeze(_finite(times, "times")), _finite(values, "values")
+    if t.ndim != 1 or t.size < 2 or (t[1:] <= t[:-1]).any():
+        raise InputError("the sample times must be a vector of at least two times, in increasing order")
+    if u.ndim not in (1, 2) or len(u) != len(t):
+        raise InputError(
+            f"the sample values have shape {u.shape}. Give one row for each of the {len(t)} times"
+        )
+    return InputSignal([_samples(t, u.reshape(len(t), -1), inputs, "the sampled input")], inputs)
+
+
+def _finite(numbers: ArrayLike, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(numbers)
+    except ValueError as error:
+        raise InputError(f"the sample {name} have rows of different lengths. Give an array") from error
+    if array.dtype.kind not in "biuf" or not np.isfinite(array).all():
+        raise InputError(f"the sample {name} must be finite real numbers")
+    return array.astype(np.float64)
+
+
+def _source(item: object, width: int) -> Source:
+    """The source of one item, which feeds `width` inputs."""
+    if item is None:
+        return Formula("0")
+    if isinstance(item, InputSignal):
+        if item.inputs != 1:
+            raise InputError(f"this signal is for {item.inputs} inputs, not {width}. Make one that fits")
+        return item._sources[0]
+    if isinstance(item, Real):
+        if not math.isfinite(item):
+            raise InputError(f"the input {item} is not finite. Give a finite number")
+        return Formula(repr(float(item)))
+    if isinstance(item, os.PathLike):
+        return _file(item, width)
+    if isinstance(item, str):
+        return _formula_or_file(item, width)
+    if callable(item):
+        return Function(item, width)
+    raise InputError(
+        f"a {type(item).__name__} is not an input signal. "
+        "Give a real number, a formula in t, a CSV file, a function, or sampled_input(times, values, inputs)"
+    )
+
+
+def _formula_or_file(text: str, width: int) -> Source:
+    # The formula goes first, so that a stray file called "t" or "1" changes nothing.
+    try:
+        return Formula(text)
+    except InputError:
+        if "\0" in text or not (os.path.isfile(text) or _FILE_NAME.search(text)):
+            raise
+    return _file(os.path.expanduser(text), width)
+
+
+def _file(path: PathLike, width: int) -> Samples:
+    return _samples(*read_samples(path), width, str(path))
+
+
+def _samples(times: np.ndarray, values: np.ndarray, width: int, origin: str) -> Samples:
+    if values.shape[1] not in (1, width):
+        wanted = "one" if width == 1 else f"one for all inputs, or one for each of the {width}"
+        raise InputError(f"{origin} has {values.shape[1]} columns of values beside the time. Give {wanted}")
+    return Samples(times, values, origin)

@@ -1,0 +1,75 @@
+"""What a formula may compute: each operation with its value and its slope in time.
+
+At a kink or a jump both are those on the right, where time is heading.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Operation:
+    """`value` takes the arguments; `slope` takes the arguments and then their slopes."""
+
+    arity: int
+    value: Callable[..., Any]
+    slope: Callable[..., Any]
+
+
+def _smooth(value: Callable[..., Any], derivative: Callable[..., Any]) -> Operation:
+    return Operation(1, value, lambda x, dx: derivative(x) * dx)
+
+
+def _stepwise(value: Callable[..., Any]) -> Operation:
+    return Operation(1, value, lambda x, dx: 0.0)
+
+
+def _power_slope(x: Any, y: Any, dx: Any, dy: Any) -> Any:
+    # Terms that vanish are left out, or (t-1)^2 would take the logarithm of a negative number.
+    through_base = y * np.power(x, y - 1) * dx if y != 0 else 0.0
+    through_exponent = np.power(x, y) * np.log(x) * dy if dy != 0 else 0.0
+    return through_base + through_exponent
+
+
+CONSTANTS = {"pi": np.pi, "π": np.pi, "e": np.e}
+
+NEGATE = Operation(1, np.negative, lambda x, dx: -dx)
+
+OPERATORS = {
+    "+": Operation(2, np.add, lambda x, y, dx, dy: dx + dy),
+    "-": Operation(2, np.subtract, lambda x, y, dx, dy: dx - dy),
+    "*": Operation(2, np.multiply, lambda x, y, dx, dy: dx * y + x * dy),
+    "/": Operation(2, np.divide, lambda x, y, dx, dy: (dx - x / y * dy) / y),
+    "^": Operation(2, np.power, _power_slope),
+}
+
+FUNCTIONS = {
+    "sin": _smooth(np.sin, np.cos),
+    "cos": _smooth(np.cos, lambda x: -np.sin(x)),
+    "tan": _smooth(np.tan, lambda x: np.cos(x) ** -2),
+    "asin": _smooth(np.arcsin, lambda x: (1 - x * x) ** -0.5),
+    "acos": _smooth(np.arccos, lambda x: -((1 - x * x) ** -0.5)),
+    "atan": _smooth(np.arctan, lambda x: 1 / (1 + x * x)),
+    "sinh": _smooth(np.sinh, np.cosh),
+    "cosh": _smooth(np.cosh, np.sinh),
+    "tanh": _smooth(np.tanh, lambda x: np.cosh(x) ** -2),
+    "exp": _smooth(np.exp, np.exp),
+    "log": _smooth(np.log, lambda x: 1 / x),
+    "log2": _smooth(np.log2, lambda x: 1 / (x * np.log(2))),
+    "log10": _smooth(np.log10, lambda x: 1 / (x * np.log(10))),
+    "sqrt": _smooth(np.sqrt, lambda x: 0.5 / np.sqrt(x)),
+    "abs": Operation(1, np.abs, lambda x, dx: abs(dx) if x == 0 else np.sign(x) * dx),
+    "sign": _stepwise(np.sign),
+    "floor": _stepwise(np.floor),
+    "ceil": _stepwise(np.ceil),
+    "step": _stepwise(lambda x: np.heaviside(x, 1.0)),
+    "min": Operation(2, np.minimum, lambda x, y, dx, dy: min((x, dx), (y, dy))[1]),
+    "max": Operation(2, np.maximum, lambda x, y, dx, dy: max((x, dx), (y, dy))[1]),
+    "mod": Operation(2, np.mod, lambda x, y, dx, dy: dx - np.floor(x / y) * dy),
+    "pow": OPERATORS["^"],
+}
+_SYNONYMS = {"ln": "log", "heaviside": "step", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
+FUNCTIONS |= {synonym: FUNCTIONS[name] for synonym, name in _SYNONYMS.items()}
