@@ -1,0 +1,87 @@
+"""Which rank owns which rows, and sums over them. A block is a NumPy array of a rank's own rows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from parqb.parallel.runtime import MPI, Comm
+
+
+def even_offsets(size: int, parts: int) -> np.ndarray:
+    return np.arange(parts + 1, dtype=np.int64) * size // parts
+
+
+def exchange(comm: Comm, rows: np.ndarray, sent: Sequence[int], received: Sequence[int]) -> np.ndarray:
+    """Send the next `sent[q]` rows to each rank q, and return the rows that arrive, in rank order."""
+    if comm.size == 1:
+        return rows
+    rows = np.ascontiguousarray(rows)
+    arrived = np.empty((int(sum(received)), *rows.shape[1:]), rows.dtype)
+    row_bytes = rows.itemsize * int(np.prod(rows.shape[1:]))
+    if row_bytes:
+        # Counting in rows keeps MPI's 32-bit counts small.
+        row = MPI.BYTE.Create_contiguous(row_bytes).Commit()
+        comm.Alltoallv([rows, list(sent), row], [arrived, list(received), row])
+        row.Free()
+    return arrived
+
+
+def route(comm: Comm, destination: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
+    """Send row i of each array to rank `destination[i]`."""
+    if comm.size == 1:
+        return list(arrays)
+    order = np.argsort(destination, kind="stable")
+    sent = np.bincount(destination, minlength=comm.size).tolist()
+    received = comm.alltoall(sent)
+    return [exchange(comm, array[order], sent, received) for array in arrays]
+
+
+def total(comm: Comm, part: np.ndarray) -> np.ndarray:
+    """The sum of `part` over all ranks. May overwrite `part`."""
+    part = np.ascontiguousarray(part)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, part)
+    return part
+
+
+class Layout:
+    """Consecutive rows dealt to the ranks of a communicator in order."""
+
+    def __init__(self, comm: Comm, local_size: int) -> None:
+        self.comm = comm
+        self.counts: list[int] = comm.allgather(int(local_size))
+        self.offsets = np.concatenate([[0], np.cumsum(self.counts)]).astype(np.int64)
+        self.size = int(self.offsets[-1])
+        self.local_size = int(local_size)
+        self.start = int(self.offsets[comm.rank])
+        self.stop = self.start + self.local_size
+
+    @classmethod
+    def even(cls, comm: Comm, size: int) -> "Layout":
+        return cls(comm, np.diff(even_offsets(size, comm.size))[comm.rank])
+
+    def owner(self, rows: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.offsets, rows, side="right") - 1
+
+    def gather(self, block: np.ndarray) -> np.ndarray:
+        """All rows on rank 0, and none on the others."""
+        nothing = [0] * self.comm.size
+        received = self.counts if self.comm.rank == 0 else nothing
+        return exchange(self.comm, block, [self.local_size, *nothing[1:]], received)
+
+    def scatter(self, whole: np.ndarray) -> np.ndarray:
+        """Undo `gather`. The other ranks pass an array that has the right columns and type."""
+        nothing = [0] * self.comm.size
+        sent = self.counts if self.comm.rank == 0 else nothing
+        return exchange(self.comm, whole, sent, [self.local_size, *nothing[1:]])
+
+    def inner(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """leftᵀ right, without conjugation, on every rank."""
+        product = np.asarray(left.T @ right)
+        return total(self.comm, product).reshape(product.shape)
+
+    def column_norms(self, block: np.ndarray) -> np.ndarray:
+        return np.sqrt(total(self.comm, np.einsum("ij,ij->j", block.conj(), block).real))
+
+    def norm(self, block: np.ndarray) -> float:
+        return float(np.sqrt(total(self.comm, np.array([np.vdot(block, block).real]))[0]))

@@ -1,0 +1,72 @@
+"""Real matrices in PETSc, whichever scalar type it was built with."""
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from parqb.parallel.layout import Layout
+from parqb.parallel.runtime import COMPLEX, Comm, Mat, PETSc, destroy
+
+
+def aij(comm: Comm, rows: csr_matrix, local_columns: int) -> Mat:
+    """The PETSc matrix made of each rank's `rows`, whose column indices are global."""
+    rows.sum_duplicates()
+    arrays = (
+        rows.indptr.astype(PETSc.IntType, copy=False),
+        rows.indices.astype(PETSc.IntType, copy=False),
+        rows.data.astype(PETSc.ScalarType, copy=False),
+    )
+    sizes = ((rows.shape[0], None), (local_columns, rows.shape[1]))
+    return PETSc.Mat().createAIJ(sizes, csr=arrays, comm=comm)
+
+
+def to_petsc(rows: csr_matrix, columns: Layout) -> Mat:
+    return aij(columns.comm, rows, columns.local_size)
+
+
+def to_rows(matrix: Mat) -> csr_matrix:
+    """A copy of this rank's rows of a real matrix."""
+    pointers, columns, values = matrix.getValuesCSR()
+    shape = (matrix.getLocalSize()[0], matrix.getSize()[1])
+    return csr_matrix((np.ascontiguousarray(values.real), columns, pointers), shape=shape)
+
+
+def transposed(matrix: Mat) -> Mat:
+    # Without a target, petsc4py transposes in place.
+    return matrix.transpose(PETSc.Mat())
+
+
+def nonzeros(matrix: Mat) -> int:
+    return int(matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
+
+
+def pack(block: np.ndarray) -> np.ndarray:
+    """Pairs of real columns as complex ones: a real operator then treats two for the price of one."""
+    if block.shape[1] % 2:
+        block = np.column_stack([block, np.zeros(len(block))])
+    return np.ascontiguousarray(block, np.float64).view(np.complex128)
+
+
+def unpack(block: np.ndarray, columns: int | None = None) -> np.ndarray:
+    """Each complex column as its real and its imaginary part."""
+    return np.ascontiguousarray(block, np.complex128).view(np.float64)[:, :columns]
+
+
+def multiply(matrix: Mat, block: np.ndarray, *, transpose: bool = False) -> np.ndarray:
+    """A real matrix, or its transpose, times a distributed block or vector, real or complex."""
+    if block.ndim == 1:
+        return multiply(matrix, block[:, None], transpose=transpose)[:, 0]
+    if COMPLEX and not np.iscomplexobj(block):
+        return unpack(multiply(matrix, pack(block), transpose=transpose), block.shape[1])
+    if not COMPLEX and np.iscomplexobj(block):
+        return pack(multiply(matrix, unpack(block), transpose=transpose))
+    source, target = matrix.createVecs()
+    product = matrix.mult
+    if transpose:
+        source, target, product = target, source, matrix.multTranspose
+    columns = np.empty((block.shape[1], target.getLocalSize()), PETSc.ScalarType)
+    for column, result in zip(block.T, columns, strict=True):
+        source.array[:] = column
+        product(source, target)
+        result[:] = target.array_r
+    destroy(source, target)
+    return columns.T

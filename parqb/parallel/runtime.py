@@ -1,0 +1,37 @@
+"""Starts MPI and PETSc, in the order that they need. Other modules import both from here."""
+
+from typing import Any
+
+import numpy as np
+
+from parqb.errors import ParqbError
+
+HOW_TO_GET_PETSC = (
+    "parqb needs mpi4py, petsc4py and slepc4py for this. On Linux x86-64 with Python 3.12 or newer, run "
+    "scripts/setup in a checkout of parqb, or install it with its extra: pip install '.[bundled]'. On a "
+    "cluster, load the site's PETSc with its Python bindings. On Debian: apt install "
+    "python3-petsc4py-complex python3-slepc4py-complex python3-mpi4py openmpi-bin"
+)
+
+try:
+    # isort: off
+    from mpi4py import MPI
+    from petsc4py import PETSc
+
+    # isort: on
+except (ImportError, RuntimeError) as error:
+    raise ParqbError(f"{error}. {HOW_TO_GET_PETSC}") from error
+
+__all__ = ["COMPLEX", "MPI", "Comm", "Mat", "PETSc", "destroy"]
+
+COMPLEX = bool(np.issubdtype(PETSc.ScalarType, np.complexfloating))
+
+Comm = Any
+Mat = Any
+
+
+def destroy(*objects: Any) -> None:
+    """Destroy each object that is there. The garbage collector would not do it on all ranks at once."""
+    for item in objects:
+        if item is not None:
+            item.destroy()

@@ -1,0 +1,46 @@
+"""The matrices of a family of shifted saddle-point problems."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parqb.parallel.halo import Halo
+from parqb.parallel.layout import Layout
+from parqb.parallel.matrices import to_petsc, to_rows
+from parqb.parallel.runtime import Comm, Mat, destroy
+
+
+@dataclass(frozen=True)
+class Pencil:
+    """K(σ) = [σE − A, −A12; A21, 0], for real PETSc matrices. `A` may be None, and `pressure` empty."""
+
+    E: Mat
+    A: Mat | None
+    A12: Mat
+    A21: Mat
+    velocity: Layout
+    pressure: Layout
+
+    @property
+    def comm(self) -> Comm:
+        return self.velocity.comm
+
+    def copy_to(self, velocity: Layout, pressure: Layout) -> "Pencil":
+        """A copy in the layouts of this rank's group. Collective over all groups; the caller destroys it."""
+        velocity_rows = Halo(self.velocity, np.arange(velocity.start, velocity.stop))
+        pressure_rows = Halo(self.pressure, np.arange(pressure.start, pressure.stop))
+
+        def copy(matrix: Mat, rows: Halo, columns: Layout) -> Mat:
+            return to_petsc(rows.gather_sparse(to_rows(matrix)), columns)
+
+        return Pencil(
+            copy(self.E, velocity_rows, velocity),
+            None if self.A is None else copy(self.A, velocity_rows, velocity),
+            copy(self.A12, velocity_rows, pressure),
+            copy(self.A21, pressure_rows, velocity),
+            velocity,
+            pressure,
+        )
+
+    def destroy(self) -> None:
+        destroy(self.E, self.A, self.A12, self.A21)

@@ -1,0 +1,143 @@
+"""What every shifted solver does: keep the set-up of some shifts, and scale and pack right-hand sides."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from parqb.parallel.matrices import pack, unpack
+from parqb.parallel.runtime import COMPLEX, destroy
+from parqb.solvers import scalars
+from parqb.solvers.pencil import Pencil
+
+TIGHT = 1e-11
+"""The relative residual asked of a solve that is meant to be exact."""
+
+
+class Solution(NamedTuple):
+    velocity: np.ndarray
+    pressure: np.ndarray
+
+
+class Slot(ABC):
+    """The set-up for one shift at a time: a factorisation or a preconditioner."""
+
+    @abstractmethod
+    def set_shift(self, shift: complex) -> None: ...
+
+    @abstractmethod
+    def solve(
+        self, top: np.ndarray, bottom: np.ndarray, transpose: bool, guess: np.ndarray | None, tolerance: float
+    ) -> Solution:
+        """Solve for each column, check its true residual, and raise `SolverError` on all ranks if it is bad.
+
+        Blocks are in PETSc's scalars (doubled, where the slot has width 2), and columns have a norm near one.
+        """
+
+    @abstractmethod
+    def destroy(self) -> None: ...
+
+
+class ShiftedSolver(ABC):
+    """Solves K(σ) [v; p] = [rhs; constraint], or with the plain transpose of K(σ).
+
+    It keeps the set-up of up to `capacity` shifts. Further shifts take turns in the last slot used.
+    """
+
+    def __init__(self, pencil: Pencil, capacity: int = 1) -> None:
+        self.pencil = pencil
+        self.capacity = capacity
+        self.counts: Counter[str] = Counter()
+        """Set-ups, solves and Krylov iterations so far."""
+        self._busy: dict[complex, Slot] = {}
+        self._idle: list[tuple[int, Slot]] = []
+
+    @abstractmethod
+    def _new_slot(self, width: int) -> Slot: ...
+
+    def release(self) -> None:
+        """The shifts so far will not come again: let new ones take their slots."""
+        self._idle += [(scalars.width(shift), slot) for shift, slot in self._busy.items()]
+        self._busy.clear()
+
+    def _slot(self, shift: complex) -> Slot:
+        if shift in self._busy:
+            return self._busy[shift]
+        if len(self._busy) >= self.capacity:
+            evicted, slot = self._busy.popitem()
+            self._idle.append((scalars.width(evicted), slot))
+        width = scalars.width(shift)
+        fitting = [place for place, (idle_width, _) in enumerate(self._idle) if idle_width == width]
+        if not fitting:
+            if len(self._busy) + len(self._idle) >= self.capacity:
+                self._idle.pop()[1].destroy()
+            self._idle.append((width, self._new_slot(width)))
+        place = fitting[-1] if fitting else -1
+        self._idle[place][1].set_shift(shift)
+        self._busy[shift] = self._idle.pop(place)[1]
+        self.counts["set_ups"] += 1
+        return self._busy[shift]
+
+    def solve(
+        self,
+        shift: complex,
+        rhs: np.ndarray,
+        *,
+        constraint: np.ndarray | None = None,
+        transpose: bool = False,
+        guess: np.ndarray | None = None,
+        tolerance: float = TIGHT,
+    ) -> Solution:
+        """Solve for a vector or a block. The result is real if the shift and the right-hand side are.
+
+        `guess` is a velocity near the solution. Only iterative solvers use it, and a loose `tolerance`.
+        """
+        shift = complex(shift)
+        top = rhs if rhs.ndim == 2 else rhs[:, None]
+        count = top.shape[1]
+        shape = (self.pencil.pressure.local_size, count)
+        bottom = np.zeros(shape) if constraint is None else constraint.reshape(shape)
+        real = not (shift.imag or np.iscomplexobj(top) or np.iscomplexobj(bottom))
+        solution = Solution(*(np.zeros(part.shape, float if real else complex) for part in (top, bottom)))
+        norms = self.pencil.velocity.column_norms(top if constraint is None else np.vstack([top, bottom]))
+        live = np.flatnonzero(norms)
+        if len(live):
+            given = [top, bottom] if guess is None else [top, bottom, guess.reshape(top.shape)]
+            scaled = [block[:, live] / norms[live] for block in given]
+            parts = self._solve_scaled(shift, scaled, real, transpose, tolerance)
+            for whole, part in zip(solution, parts, strict=True):
+                whole[:, live] = (part.real if real else part) * norms[live]
+        return solution if rhs.ndim == 2 else Solution(solution.velocity[:, 0], solution.pressure[:, 0])
+
+    def _solve_scaled(
+        self, shift: complex, blocks: list[np.ndarray], real: bool, transpose: bool, tolerance: float
+    ) -> list[np.ndarray]:
+        def solve(top: np.ndarray, bottom: np.ndarray, guess: np.ndarray | None = None) -> Solution:
+            self.counts["solves"] += top.shape[1]
+            return self._slot(shift).solve(top, bottom, transpose, guess, tolerance)
+
+        count = blocks[0].shape[1]
+        if scalars.width(shift) == 2:
+            parts = solve(*(scalars.split_parts(block, transpose) for block in blocks))
+            return [scalars.join_parts(part, transpose) for part in parts]
+        if COMPLEX and real and count > 1:
+            return [unpack(part, count) for part in solve(*(pack(block.real) for block in blocks))]
+        if COMPLEX:
+            return list(solve(*(block.astype(complex) for block in blocks)))
+        if real:
+            return list(solve(*(block.real for block in blocks)))
+        return [pack(part) for part in solve(*map(unpack, blocks))]
+
+    def destroy(self) -> None:
+        self.release()
+        destroy(*(slot for _, slot in self._idle))
+        self._idle.clear()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error_type: type[BaseException] | None, *details: object) -> None:
+        # After an error the other ranks may be elsewhere, and destroying is collective.
+        if error_type is None:
+            self.destroy()

@@ -1,0 +1,63 @@
+"""Between the user's order of unknowns and the order in which the ranks own them."""
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from parqb.parallel.halo import Halo
+from parqb.parallel.layout import Layout, route
+from parqb.parallel.runtime import Comm
+
+
+class Numbering(Layout):
+    """A layout in which rank q owns the user's unknowns i with `rank_of[i] == q`, in ascending order."""
+
+    def __init__(self, comm: Comm, rank_of: np.ndarray) -> None:
+        super().__init__(comm, np.count_nonzero(rank_of == comm.rank))
+        self.to_user = np.argsort(rank_of, kind="stable")
+        self.from_user = np.empty_like(self.to_user)
+        self.from_user[self.to_user] = np.arange(self.size)
+        self.own = self.to_user[self.start : self.stop]
+        """The user's number for each of this rank's rows."""
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        """This rank's rows of an array that the ranks hold in consecutive pieces, in the user's order."""
+        return Halo(Layout(self.comm, len(rows)), self.own).gather(rows)
+
+    def take_from_root(self, whole: np.ndarray | None) -> np.ndarray:
+        """This rank's rows of a real array in the user's order, of which only rank 0's copy is read."""
+        own = np.asarray(whole, np.float64) if self.comm.rank == 0 else np.zeros(0)
+        columns = self.comm.bcast(own.shape[1:])
+        return self.take(own.reshape(len(own), *columns))
+
+    def take_sparse(self, rows: csr_matrix, columns: "Numbering") -> csr_matrix:
+        """Like `take`, and renumbers the columns."""
+        own = Halo(Layout(self.comm, rows.shape[0]), self.own).gather_sparse(rows)
+        return _renumbered(own, columns.from_user)
+
+    def restore(self, block: np.ndarray, target: Layout) -> np.ndarray:
+        """Undo `take`: the consecutive rows, in the user's order, that `target` gives this rank."""
+        numbers, rows = route(self.comm, target.owner(self.own), self.own, block)
+        return rows[np.argsort(numbers)]
+
+    def restore_sparse(self, rows: csr_matrix, columns: "Numbering", target: Layout) -> csr_matrix:
+        wanted = self.from_user[target.start : target.stop]
+        ascending = np.sort(wanted)
+        fetched = Halo(self, ascending).gather_sparse(rows)
+        return _renumbered(fetched[np.searchsorted(ascending, wanted)], columns.to_user)
+
+    def collect(self, block: np.ndarray) -> np.ndarray:
+        """All rows on rank 0, in the user's order, and none on the others."""
+        whole = self.gather(block)
+        return whole[self.from_user] if self.comm.rank == 0 else whole
+
+    def probe(self, seed: int, columns: int = 1) -> np.ndarray:
+        """This rank's rows of random vectors that are the same on any number of ranks."""
+        generator = np.random.default_rng(seed)
+        return np.column_stack([generator.standard_normal(self.size)[self.own] for _ in range(columns)])
+
+
+def _renumbered(rows: csr_matrix, numbers: np.ndarray) -> csr_matrix:
+    indices = numbers.astype(rows.indices.dtype)[rows.indices]
+    matrix = csr_matrix((rows.data, indices, rows.indptr), shape=rows.shape)
+    matrix.sort_indices()
+    return matrix

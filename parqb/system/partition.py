@@ -1,0 +1,76 @@
+"""Dealing unknowns to ranks so that each owns neighbouring velocities and pressures."""
+
+import numpy as np
+from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from parqb.parallel.failure import on_root
+from parqb.parallel.layout import Layout, even_offsets
+from parqb.parallel.runtime import Comm
+
+
+def bisect(graph: csr_matrix, weights: np.ndarray, parts: int) -> np.ndarray:
+    """The part of each vertex of a symmetric graph, by cutting breadth-first orderings in two."""
+    part = np.zeros(len(weights), np.int32)
+    if parts == 1 or not len(weights):
+        return part
+    order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+    lower = parts // 2
+    middles = np.cumsum(weights[order]) - weights[order] / 2
+    cut = np.searchsorted(middles, weights.sum() * lower / parts)
+    for side, first, count in ((order[:cut], 0, lower), (order[cut:], lower, parts - lower)):
+        side = np.sort(side)
+        part[side] = first + bisect(graph[side][:, side], weights[side], count)
+    return part
+
+
+def _parts(comm: Comm, sources: np.ndarray, rows: csr_matrix, weights: np.ndarray) -> np.ndarray:
+    """Partition the graph that links `sources[i]` to every column of row i."""
+    size = len(weights)
+    links = csr_matrix(
+        (np.ones(rows.nnz, bool), (np.repeat(sources, np.diff(rows.indptr)), rows.indices)),
+        shape=(size, size),
+    ).tocoo()
+    pairs = Layout(comm, links.nnz).gather(np.column_stack([links.row, links.col]).astype(np.int64))
+
+    def cut() -> np.ndarray:
+        graph = csr_matrix((np.ones(len(pairs), bool), (pairs[:, 0], pairs[:, 1])), shape=(size, size))
+        return bisect((graph + graph.T).tocsr(), weights, comm.size)
+
+    return on_root(comm, cut)
+
+
+def _strongest_columns(rows: csr_matrix) -> np.ndarray:
+    """Each row's column of largest magnitude, or −1 for an empty row."""
+    lengths = np.diff(rows.indptr)
+    order = np.lexsort((abs(rows.data), np.repeat(np.arange(len(lengths)), lengths)))
+    strongest = np.full(len(lengths), -1, np.int64)
+    strongest[lengths > 0] = rows.indices[order[rows.indptr[1:][lengths > 0] - 1]]
+    return strongest
+
+
+def partition(comm: Comm, A11: csr_matrix, A12: csr_matrix) -> tuple[np.ndarray, np.ndarray]:
+    """The rank of every velocity and of every pressure, given each rank's consecutive rows.
+
+    Each velocity follows the pressure that it couples to most, so only the small graph of the pressures is
+    gathered and cut. An ODE has none, and uses the pattern of A11.
+    """
+    n_v, n_p = A11.shape[1], A12.shape[1]
+    if comm.size == 1:
+        return np.zeros(n_v, np.int32), np.zeros(n_p, np.int32)
+    if n_p < 4 * comm.size:
+        own = Layout(comm, A11.shape[0])
+        pressure_rank = np.repeat(np.arange(comm.size), np.diff(even_offsets(n_p, comm.size)))
+        return _parts(comm, np.arange(own.start, own.stop), A11, np.ones(n_v)), pressure_rank
+    own_homes = _strongest_columns(A12)
+    homes = np.concatenate(comm.allgather(own_homes))
+    # A velocity that no pressure touches goes where its neighbours go.
+    own = Layout(comm, A11.shape[0])
+    orphans = np.flatnonzero(homes[own.start : own.stop] < 0)
+    neighbours = A11[orphans]
+    neighbours.data = homes[neighbours.indices] + 1.0
+    adopted = neighbours.max(axis=1).toarray().ravel().astype(np.int64) - 1 if len(orphans) else orphans
+    homes[homes < 0] = np.concatenate(comm.allgather(adopted))
+    homes = np.where(homes < 0, np.arange(n_v) * n_p // n_v, homes)
+    pressure_rank = _parts(comm, own_homes, A12, 1.0 + np.bincount(homes, minlength=n_p))
+    return pressure_rank[homes], pressure_rank

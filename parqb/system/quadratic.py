@@ -1,0 +1,43 @@
+"""What the reduction needs from H, however it is stored."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from parqb.system.rows import ElementForm, Triplets
+
+
+class Quadratic(ABC):
+    """The symmetric part of H, so that H(a ⊗ b) = H(b ⊗ a).
+
+    Arguments and results are real, and hold this rank's velocity rows. Every method is collective.
+    """
+
+    @abstractmethod
+    def apply(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """H(a ⊗ b) for two vectors."""
+
+    @abstractmethod
+    def jacobian(self, v: np.ndarray) -> csr_matrix:
+        """This rank's rows, with global columns, of the matrix x ↦ 2 H(v ⊗ x)."""
+
+    @abstractmethod
+    def project(self, W: np.ndarray, V: np.ndarray) -> np.ndarray:
+        """T[c, a, b] = W[:, c]ᵀ H(V[:, a] ⊗ V[:, b]), summed over the ranks and returned on each."""
+
+    @abstractmethod
+    def combine(self, V: np.ndarray, T: np.ndarray) -> np.ndarray:
+        """Column c is Σ T[c, a, b] H(V[:, a] ⊗ V[:, b]), for a T that is symmetric in a and b."""
+
+    @abstractmethod
+    def combine_adjoint(self, W: np.ndarray, V: np.ndarray, T: np.ndarray) -> np.ndarray:
+        """Entry (j, c) is Σ T[c, a, b] W[:, a]ᵀ H(e_j ⊗ V[:, b]): the paper's product with H⁽²⁾."""
+
+    @abstractmethod
+    def sweep_seconds(self, order: int) -> float:
+        """A rough cost of the three contractions on one core, the same on any number of ranks."""
+
+    @abstractmethod
+    def share(self, numbers: np.ndarray) -> Triplets | ElementForm:
+        """This rank's share of H, with unknown i renumbered `numbers[i]`."""
