@@ -1,0 +1,169 @@
+"""The reduced-model file: HDF5, with one dataset for each array that the model has."""
+
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from parqb.errors import InputError
+from parqb.files import PathLike, atomic_write
+from parqb.rom.arrays import AXES, checked_shapes, inverse_mass
+from parqb.rom.export import EXPORTERS
+from parqb.rom.model import ReducedModel
+
+FORMAT = "parqb-rom"
+VERSION = 1
+RECORDS = ("settings", "versions")
+
+# Deflate shrinks data by 1032 at most, so a large claim beyond that has nothing behind it.
+MAX_COMPRESSION = 2000
+ALWAYS_PLAUSIBLE_BYTES = 2**28
+# What h5py raises depends on which part of a file is broken.
+HDF5_ERRORS = (OSError, KeyError, RuntimeError, ValueError, TypeError)
+
+
+def save_rom(model: ReducedModel, path: PathLike) -> None:
+    """Write `model` atomically: as an export if `path` ends in .mat or .npz, and otherwise as HDF5."""
+    present = [name for name in AXES if getattr(model, name) is not None]
+    arrays = {name: np.asarray(getattr(model, name), dtype=float) for name in present}
+    attributes: dict[str, Any] = {"format": FORMAT, "version": VERSION}
+    attributes |= {name: _to_json(name, getattr(model, name)) for name in RECORDS}
+    export = EXPORTERS.get(Path(path).suffix.lower())
+    # HDF5 writes through a Python file, so that a full disk is an ordinary OSError and no lock is needed.
+    with atomic_write(path) as temporary, temporary.open("w+b") as stream:
+        if export:
+            history = {f"history_{name}": column for name, column in model.history.items()}
+            export(stream, arrays | history | attributes)
+            return
+        with h5py.File(stream, "w") as file:
+            file.attrs.update(attributes)
+            file.update(arrays)
+            file.create_group("history", track_order=True).update(model.history)
+
+
+def load_rom(path: PathLike) -> ReducedModel:
+    """Read a reduced-model file. Anything wrong with it raises `InputError`."""
+    try:
+        with _open(path) as file:
+            _check_format(file)
+            model = _read_model(file, os.path.getsize(path))
+        inverse_mass(model.E)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except HDF5_ERRORS as error:
+        raise InputError(f"{path}: the file is truncated or damaged ({error}). Copy it again") from error
+    return model
+
+
+def is_rom_file(path: PathLike) -> bool:
+    """Whether `path` says that it is a reduced-model file, of any version."""
+    try:
+        with _open(path) as file:
+            return _attribute(file, "format") == FORMAT
+    except HDF5_ERRORS:
+        return False
+
+
+def _open(path: PathLike) -> h5py.File:
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise InputError("this is a folder or a device. Name a reduced-model file")
+    try:
+        open(path, "rb").close()
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror}") from error
+    if not h5py.is_hdf5(path):
+        is_export = Path(path).suffix.lower() in EXPORTERS
+        raise InputError(
+            "not a reduced-model file, since it is not HDF5. "
+            + (".mat and .npz exports are for other tools. " if is_export else "")
+            + "Name the .h5 file that `parqb reduce` wrote"
+        )
+    return h5py.File(path, "r")
+
+
+def _attribute(file: h5py.File, name: str) -> Any:
+    """An attribute as a Python value, whether it was written as text, bytes or an array of one entry."""
+    value = file.attrs.get(name)
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.item() if value.size == 1 else value.tolist()
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+
+def _check_format(file: h5py.File) -> None:
+    found = _attribute(file, "format")
+    if found != FORMAT:
+        has = "no format attribute" if found is None else f"format = {str(found)[:40]!r}"
+        raise InputError(
+            f"not a reduced-model file: it has {has}, where {FORMAT!r} is needed. "
+            "`parqb reduce` makes one from a system"
+        )
+    version = _attribute(file, "version")
+    if isinstance(version, str) and version.isdecimal():
+        version = int(version)
+    if isinstance(version, int | float) and version > VERSION:
+        raise InputError(
+            f"its format version {version} is newer than this parqb reads ({VERSION}). Upgrade parqb"
+        )
+    if version != VERSION:
+        raise InputError(f"its version attribute is {str(version)[:40]}, but must be {VERSION}")
+
+
+def _read_model(file: h5py.File, file_bytes: int) -> ReducedModel:
+    names = set(file)
+    arrays = {name: _dataset(file, name) for name in AXES if name in names}
+    history = {}
+    if "history" in names:
+        if not isinstance(file["history"], h5py.Group):
+            raise InputError("history must be a group, with one dataset for each quantity")
+        history = {name: _dataset(file, f"history/{name}") for name in file["history"]}
+    # Both checks use only the headers, so a wrong size is refused before any memory goes to it.
+    checked_shapes({name: dataset.shape for name, dataset in arrays.items()})
+    _check_size([*arrays.values(), *history.values()], file_bytes)
+    return ReducedModel(
+        **{name: dataset[()] for name, dataset in arrays.items()},
+        history={name: dataset[()] for name, dataset in history.items()},
+        settings=_from_json(file, "settings"),
+        versions=_from_json(file, "versions"),
+    )
+
+
+def _dataset(file: h5py.File, name: str) -> h5py.Dataset:
+    dataset = file[name]
+    if not isinstance(dataset, h5py.Dataset) or dataset.shape is None or dataset.dtype.kind not in "biufc":
+        raise InputError(f"{name} must be a dense dataset of numbers")
+    return dataset
+
+
+def _check_size(datasets: list[h5py.Dataset], file_bytes: int) -> None:
+    claimed = sum(8 * math.prod(dataset.shape) for dataset in datasets)
+    largest = max(datasets, key=lambda dataset: math.prod(dataset.shape))
+    claim = f"its arrays claim {claimed / 2**30:.3g} GiB ({largest.name[1:]} has shape {largest.shape})"
+    if claimed > max(ALWAYS_PLAUSIBLE_BYTES, MAX_COMPRESSION * file_bytes):
+        raise InputError(f"{claim}, but the file has only {file_bytes} bytes. Write it again")
+    if hasattr(os, "sysconf") and claimed > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"):
+        raise InputError(f"{claim}, more than this machine's memory. Use a lower order, or leave out V and W")
+
+
+def _to_json(name: str, record: dict[str, Any]) -> str:
+    def plain(value: Any) -> Any:
+        return value.tolist() if isinstance(value, np.ndarray | np.generic) else os.fspath(value)
+
+    try:
+        return json.dumps(record, default=plain)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} can hold only text, numbers, paths, lists and dictionaries") from error
+
+
+def _from_json(file: h5py.File, name: str) -> dict[str, Any]:
+    text = _attribute(file, name)
+    try:
+        record = {} if text is None else json.loads(text)
+    except (TypeError, ValueError, RecursionError):
+        record = None
+    if not isinstance(record, dict):
+        raise InputError(f"the attribute {name} must be a JSON object")
+    return record

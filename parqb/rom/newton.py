@@ -1,0 +1,155 @@
+"""Simplified Newton for one implicit stage: shift · E Z = F(t, x + Z) + known."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+# Corrections that shrink more slowly than this, or take more iterations, call for a new Jacobian at once.
+SLOW_RATE = 0.3
+ITERATIONS_PER_JACOBIAN = 8
+JACOBIANS_PER_STAGE = 3
+# A factorisation is worth about this many solves: a stale Jacobian goes once it has wasted as many.
+WASTED_SOLVES_LIMIT = 15
+STALE_RATE = 2e-3
+# An old rate is never trusted below this, and is doubled for each stage that does not measure it.
+BEST_RATE = 1e-6
+GROWTH_PROBES = 8
+
+
+class Problem(Protocol):
+    """E x' = F(t, x), with an approximation J of ∂F/∂x that is usable from the start.
+
+    For a DAE, F may hold a pressure-like part that `solve` annihilates; only corrections are measured.
+    """
+
+    def mass(self, x: np.ndarray, /) -> np.ndarray:
+        """E x."""
+
+    def rhs(self, t: float, x: np.ndarray, /) -> np.ndarray:
+        """F(t, x)."""
+
+    def linearise(self, t: float, x: np.ndarray, /) -> None:
+        """Make J the Jacobian at (t, x)."""
+
+    def solve(self, shift: float, residual: np.ndarray, /) -> np.ndarray:
+        """(shift · E − J)⁻¹ residual. Equal steps give bit-identical shifts, so keep the factorisation.
+
+        An error of 1e-3 relative to the result is enough, and a result that is not finite halves the step.
+        A constraint must hold far more tightly than that: iterates are extrapolated from earlier results,
+        which magnifies what they miss. A solver that cannot ensure it should let the first solve after each
+        `rhs(t, x)` cancel the constraint residual of that x.
+        """
+
+    def norm(self, x: np.ndarray, /) -> float:
+        """A norm of the whole vector, the same on every rank."""
+
+
+class StepFailure(Exception):
+    """The step is too long."""
+
+
+class StageSolver:
+    """Solves stage after stage with a frozen Jacobian, in as few evaluations and solves as it can."""
+
+    def __init__(self, problem: Problem, tolerance: float) -> None:
+        self.problem = problem
+        self.tolerance = tolerance
+        self.size = 0.0
+        self.peak_size = 0.0
+        self.rate = 0.5
+        self.wasted_solves = 0
+        self.smallest_safe_shift = math.inf
+        self.linearised_start: float | None = None
+
+    def note_size(self, size: float) -> None:
+        """Take the norm of the latest state as the scale of the tolerance."""
+        self.peak_size = max(self.peak_size, size)
+        self.size = max(size, 1e-3 * self.peak_size)
+
+    def linearise_at_start(self, t: float, x: np.ndarray) -> None:
+        """Replace a Jacobian that a failed step may have taken far from the solution."""
+        if self.linearised_start != t:
+            self._linearise(t, x)
+            self.linearised_start = t
+        self.rate = 0.5
+
+    def solve(
+        self, t: float, x: np.ndarray, guess: np.ndarray, shift: float, known: np.ndarray
+    ) -> np.ndarray:
+        """The increment Z, or `StepFailure`."""
+        increment = guess
+        stale = self.wasted_solves >= WASTED_SOLVES_LIMIT
+        for attempt in range(JACOBIANS_PER_STAGE):
+            if attempt or stale:
+                self._linearise(t, x + increment)
+            increment, converged = self._iterate(t, x, increment, shift, known)
+            if converged:
+                return increment
+        raise StepFailure
+
+    def _linearise(self, t: float, x: np.ndarray) -> None:
+        self.problem.linearise(t, x)
+        self.wasted_solves = 0
+        self.smallest_safe_shift = math.inf
+        self.linearised_start = None
+
+    def _iterate(
+        self, t: float, x: np.ndarray, increment: np.ndarray, shift: float, known: np.ndarray
+    ) -> tuple[np.ndarray, bool]:
+        """Iterate while the corrections shrink quickly; return the best increment, and whether it will do."""
+        problem = self.problem
+        self.rate = min(0.5, 2 * max(self.rate, BEST_RATE))
+        previous = math.inf
+        for iteration in range(ITERATIONS_PER_JACOBIAN):
+            residual = problem.rhs(t, x + increment) + known - shift * problem.mass(increment)
+            correction = problem.solve(shift, residual)
+            change = problem.norm(correction)
+            if not math.isfinite(change):
+                raise StepFailure
+            if change == 0:
+                return increment + correction, True
+            improved = increment + correction
+            if iteration == 0:
+                allowed = self.tolerance * max(self.size, problem.norm(x + improved))
+                self._refuse_unresolved_growth(shift, correction)
+            elif change > SLOW_RATE * previous:
+                self.rate = 0.5
+                settled = change <= allowed or self._is_rounding(shift, residual, correction)
+                return improved if change < previous else increment, settled
+            else:
+                self.rate = change / previous
+            if iteration >= 2 and self.rate > STALE_RATE:
+                self.wasted_solves += 1
+            increment, previous = improved, change
+            # The corrections still to come form a geometric series.
+            if change * self.rate / (1 - self.rate) <= allowed:
+                return increment, True
+        return increment, False
+
+    def _is_rounding(self, shift: float, residual: np.ndarray, correction: np.ndarray) -> bool:
+        """Whether the correction is only the noise of annihilating a pressure, as in a flow at rest."""
+        problem = self.problem
+        return shift * problem.norm(problem.mass(correction)) <= 1e-13 * problem.norm(residual)
+
+    def _refuse_unresolved_growth(self, shift: float, direction: np.ndarray) -> None:
+        """Fail if J has a mode λ with Re λ > shift / 2 that the solution excites.
+
+        An L-stable step damps such a mode, and so could jump across a blow-up. These are the modes that
+        (shift · E − J)⁻¹ J amplifies, so a short power iteration finds them, once for each Jacobian.
+        """
+        if shift >= self.smallest_safe_shift:
+            return
+        problem = self.problem
+        size = problem.norm(direction)
+        for probe in range(GROWTH_PROBES):
+            direction = direction / size
+            direction = shift * problem.solve(shift, problem.mass(direction)) - direction
+            size = problem.norm(direction)
+            # The first pass mainly filters out the slow modes.
+            if size <= (1.0 if probe else 1e-3):
+                self.smallest_safe_shift = shift
+                return
+            if not math.isfinite(size):
+                break
+        raise StepFailure

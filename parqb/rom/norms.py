@@ -1,0 +1,143 @@
+"""Gramians and H2 norms of small, stable quadratic-bilinear systems (Benner and Goyal, section 2).
+
+With H symmetrised, the truncated Gramians solve
+
+    A P Eᵀ + E P Aᵀ + B Bᵀ + H (P₁ ⊗ P₁) Hᵀ + Σ N_k P₁ N_kᵀ = 0
+    Aᵀ Q E + Eᵀ Q A + Cᵀ C + H⁽²⁾ (P₁ ⊗ Q₁) H⁽²⁾ᵀ + Σ N_kᵀ Q₁ N_k = 0
+
+where P₁ and Q₁ are the Gramians of the linear part, and the squared norm is trace(C P Cᵀ) = trace(Bᵀ Q B).
+The columns of Buu count as further columns of B. The output is C x alone: its other terms, f and x0 are
+left out. `assume_symmetric=True` promises H (a ⊗ b) = H (b ⊗ a), and skips the symmetrisation.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from parqb.errors import InputError, SolverError
+from parqb.rom.realisation import QuadraticBilinear, Realisation, solve_sylvester
+
+__all__ = [
+    "Gramians",
+    "QuadraticBilinear",
+    "h2_norm",
+    "truncated_gramians",
+    "truncated_h2_distance",
+    "truncated_h2_norm",
+]
+
+# Directions of a Gramian this far below its largest are rounding error.
+RANK_TOLERANCE = 1e-15
+MAX_ITERATIONS = 2000
+MAX_GROWING_ITERATIONS = 50
+
+
+class Gramians(NamedTuple):
+    P: np.ndarray
+    Q: np.ndarray
+
+
+def truncated_gramians(model: QuadraticBilinear, *, assume_symmetric: bool = False) -> Gramians:
+    """The truncated controllability and observability Gramians."""
+    system = Realisation(model, assume_symmetric)
+    input_source, output_source = system.B @ system.B.T, system.C.T @ system.C
+    P1 = solve_sylvester(system, system, input_source)
+    Q1 = solve_sylvester(system, system, output_source, adjoint=True)
+    P = solve_sylvester(system, system, input_source + _nonlinear_source(system, system, P1))
+    Q = solve_sylvester(system, system, output_source + _adjoint_source(system, P1, Q1), adjoint=True)
+    Q = system.inverse_E.T @ Q @ system.inverse_E
+    return Gramians((P + P.T) / 2, (Q + Q.T) / 2)
+
+
+def truncated_h2_norm(model: QuadraticBilinear, *, assume_symmetric: bool = False) -> float:
+    """The H2 norm of the three leading Volterra kernels."""
+    system = Realisation(model, assume_symmetric)
+    return _root(_inner_product(system, system))
+
+
+def truncated_h2_distance(
+    a: QuadraticBilinear, b: QuadraticBilinear, *, assume_symmetric: bool = False
+) -> float:
+    """The truncated H2 norm of the error system between two models of any orders.
+
+    It is √(‖a‖² − 2 ⟨a, b⟩ + ‖b‖²), so rounding hides distances below about 1e-7 of the norms.
+    """
+    first, second = Realisation(a, assume_symmetric), Realisation(b, assume_symmetric)
+    if (first.inputs, len(first.C)) != (second.inputs, len(second.C)):
+        raise InputError(
+            f"one model has {first.inputs} inputs and {len(first.C)} outputs, the other {second.inputs} "
+            f"and {len(second.C)}. A distance needs the same inputs and outputs"
+        )
+    return _root(
+        _inner_product(first, first) - 2 * _inner_product(first, second) + _inner_product(second, second)
+    )
+
+
+def h2_norm(model: QuadraticBilinear, *, assume_symmetric: bool = False) -> float:
+    """The H2 norm of all Volterra kernels, or `SolverError` where their sum diverges.
+
+    The fixed-point iteration for A P Eᵀ + E P Aᵀ + B Bᵀ + H (P ⊗ P) Hᵀ + Σ N_k P N_kᵀ = 0 rises
+    monotonically from the linear Gramian, to the least solution if there is one.
+    """
+    system = Realisation(model, assume_symmetric)
+    linear = P = solve_sylvester(system, system, system.B @ system.B.T)
+    last_rise, growing = np.inf, 0
+    with np.errstate(all="ignore"):
+        for _ in range(MAX_ITERATIONS):
+            previous, P = P, linear + solve_sylvester(system, system, _nonlinear_source(system, system, P))
+            rise = np.trace(P - previous)
+            growing = growing + 1 if rise >= last_rise else 0
+            if not np.isfinite(P).all() or growing == MAX_GROWING_ITERATIONS:
+                verdict = "does not exist: its Volterra series diverges"
+                break
+            if rise <= 1e-14 * np.trace(P):
+                return _root(np.vdot(system.C @ P, system.C))
+            last_rise = rise
+        else:
+            verdict = f"may not exist: its Volterra series has not settled in {MAX_ITERATIONS} iterations"
+    raise SolverError(f"the H2 norm {verdict}. Use the truncated H2 norm, or scale H and N down")
+
+
+def _root(square: float) -> float:
+    return float(np.sqrt(max(square, 0.0)))
+
+
+def _inner_product(a: Realisation, b: Realisation) -> float:
+    """trace(C_a X C_bᵀ), where X is the off-diagonal block of the truncated Gramian of a and b together."""
+    X = solve_sylvester(a, b, a.B @ b.B.T)
+    X = X + solve_sylvester(a, b, _nonlinear_source(a, b, X))
+    return float(np.vdot(a.C @ X, b.C))
+
+
+def _nonlinear_source(a: Realisation, b: Realisation, X: np.ndarray) -> np.ndarray:
+    """H_a (X ⊗ X) H_bᵀ + Σ N_a,k X N_b,kᵀ, through low-rank factors of X."""
+    source = np.zeros_like(X)
+    if a.N is not None and b.N is not None:
+        source += (a.N @ X @ b.N.transpose(0, 2, 1)).sum(axis=0)
+    if a.H is None or b.H is None:
+        return source
+    if a is b:
+        image = a.quadratic_image(_square_root(X))
+        return source + image @ image.T
+    left, values, right = np.linalg.svd(X, full_matrices=False)
+    kept = values > RANK_TOLERANCE * values[0]
+    roots = np.sqrt(values[kept])
+    return source + a.quadratic_image(left[:, kept] * roots) @ b.quadratic_image(right[kept].T * roots).T
+
+
+def _adjoint_source(system: Realisation, P: np.ndarray, Q: np.ndarray) -> np.ndarray:
+    """H⁽²⁾ (P ⊗ Q) H⁽²⁾ᵀ + Σ N_kᵀ Q N_k."""
+    source = np.zeros_like(Q)
+    if system.N is not None:
+        source += (system.N.transpose(0, 2, 1) @ Q @ system.N).sum(axis=0)
+    if system.H is not None:
+        image = system.adjoint_quadratic_image(_square_root(P), _square_root(Q))
+        source += image @ image.T
+    return source
+
+
+def _square_root(gramian: np.ndarray) -> np.ndarray:
+    """L with L Lᵀ = gramian, and as many columns as its numerical rank."""
+    values, vectors = np.linalg.eigh((gramian + gramian.T) / 2)
+    kept = values > RANK_TOLERANCE * abs(values[-1])
+    return vectors[:, kept] * np.sqrt(values[kept])
