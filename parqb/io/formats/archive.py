@@ -1,0 +1,97 @@
+"""Named arrays that load on first use, so that the rest of a file costs nothing and cannot fail."""
+
+import struct
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from tokenize import TokenError
+
+import numpy as np
+from scipy.sparse import coo_matrix
+
+from parqb.errors import InputError
+from parqb.system.coerce import as_numbers, check_compressed
+from parqb.system.limits import check_fits
+
+# Deflate shrinks nothing by more than 1032 to 1.
+_BEST_COMPRESSION = 1100
+_ALWAYS_AFFORDABLE_BYTES = 2**26
+
+# What the decoders underneath raise when bytes are not what they should be.
+_DECODING_ERRORS = (
+    *(OSError, EOFError, ValueError, TypeError, LookupError, OverflowError, RuntimeError, SyntaxError),
+    *(struct.error, zlib.error, zipfile.BadZipFile, TokenError),
+)
+
+
+def damaged(what: str, reason: object) -> InputError:
+    return InputError(f"{what} is truncated or damaged ({reason}). Copy or export it again")
+
+
+@contextmanager
+def decoding(what: str) -> Iterator[None]:
+    """Report a decoder's failure as bad input."""
+    try:
+        yield
+    except InputError:
+        raise
+    except PermissionError as error:
+        raise InputError(f"{what} cannot be read: permission denied. Change its permissions") from error
+    except MemoryError as error:
+        raise InputError(f"{what} does not fit in memory. Store large matrices as sparse") from error
+    except _DECODING_ERRORS as error:
+        raise damaged(what, str(error)[:200] or type(error).__name__) from error
+
+
+def check_claim(name: str, claimed_bytes: int, stored_bytes: int) -> None:
+    """Refuse a size that the stored bytes could not expand to, or that the machine could not hold."""
+    if claimed_bytes > _ALWAYS_AFFORDABLE_BYTES + _BEST_COMPRESSION * stored_bytes:
+        raise damaged(name, f"it claims {claimed_bytes:,} bytes but stores {stored_bytes:,}")
+    check_fits(name, claimed_bytes, "Store large matrices as sparse, and H as triplets")
+
+
+def from_compressed(
+    name: str, values: np.ndarray, indices: np.ndarray, pointers: np.ndarray, width: int
+) -> coo_matrix:
+    """The matrix with these compressed rows. For compressed columns, transpose the result."""
+    check_compressed(name, pointers, indices, values.size, width)
+    count = int(pointers[-1])
+    # H's column pointers number n_v², so only those of filled columns are copied.
+    filled = np.flatnonzero(pointers[1:] != pointers[:-1])
+    rows = np.repeat(filled, (pointers[filled + 1] - pointers[filled]).astype(np.int64))
+    numbers = as_numbers(name, values[:count]).astype(np.float64)
+    return coo_matrix((numbers, (rows, indices[:count].astype(np.int64))), shape=(pointers.size - 1, width))
+
+
+class Archive(Mapping[str, object]):
+    """Values are arrays, sparse matrices, tuples (cell arrays) or archives (structs and groups)."""
+
+    def __init__(self) -> None:
+        self._loaders: dict[str, Callable[[], object]] = {}
+        self._loaded: dict[str, object] = {}
+        self.groups: list[str] = []
+
+    def add(self, name: str, loader: Callable[[], object], *, is_group: bool = False) -> None:
+        def refuse_twin() -> object:
+            raise InputError(f"{name} is stored twice. Keep one of them")
+
+        self._loaders[name] = refuse_twin if name in self._loaders else loader
+        if is_group:
+            self.groups.append(name)
+
+    def __getitem__(self, name: str) -> object:
+        if name not in self._loaded:
+            loader = self._loaders[name]
+            with decoding(name):
+                self._loaded[name] = loader()
+        return self._loaded[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._loaders
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._loaders)
+
+    def __len__(self) -> int:
+        return len(self._loaders)

@@ -1,0 +1,79 @@
+"""Plain HDF5: a dataset for each dense array, and a group of parts for each sparse matrix."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from parqb.errors import InputError
+from parqb.io.formats.archive import Archive, check_claim
+from parqb.io.formats.sparse_parts import from_parts, holds_sparse_parts, join_sparse_parts
+
+# Where h5sparse and AnnData keep these parts.
+_PARTS_IN_ATTRIBUTES = {
+    "shape": ("shape", "h5sparse_shape"),
+    "format": ("format", "h5sparse_format", "encoding-type"),
+}
+
+
+@contextmanager
+def open_hdf5(path: Path) -> Iterator[Archive]:
+    with h5py.File(path, "r") as file:
+        own_format = text_attribute(file, "format")
+        if own_format == "parqb-rom":
+            raise InputError("this is a reduced model, not a system. Name the file that it was reduced from")
+        if own_format == "parqb-system":
+            raise InputError("this is parqb's own system file. Read it with parqb.load_system")
+        if own_format.startswith("parqb-"):
+            raise InputError(f"this is a {own_format} file, not a system. Name the file with the matrices")
+        yield join_sparse_parts(members(file, _read_node))
+
+
+def text_attribute(node: Any, name: str) -> str:
+    value = node.attrs.get(name, "")
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def members(group: h5py.Group, read: Callable[[str, Any], object]) -> Archive:
+    def load(name: str) -> object:
+        return read(name, group[name])
+
+    archive = Archive()
+    for name in group:
+        # MATLAB keeps the contents of cell arrays under #refs#.
+        if isinstance(name, str) and not name.startswith("#"):
+            node = group.get(name)
+            is_matrix = isinstance(node, h5py.Group) and ("jc" in node or holds_sparse_parts(node))
+            archive.add(name, partial(load, name), is_group=isinstance(node, h5py.Group) and not is_matrix)
+    return archive
+
+
+def read_dataset(name: str, dataset: h5py.Dataset) -> np.ndarray:
+    if dataset.shape is None:
+        return np.empty(0)
+    stored = min(dataset.id.get_storage_size(), dataset.file.id.get_filesize())
+    check_claim(name, math.prod(dataset.shape) * dataset.dtype.itemsize, stored)
+    array = np.asarray(dataset[()])
+    if array.dtype.names == ("real", "imag"):
+        values = array["real"].astype(complex)
+        values.imag = array["imag"]
+        return values
+    return array
+
+
+def _read_node(name: str, node: Any) -> object:
+    if isinstance(node, h5py.Dataset):
+        return read_dataset(name, node)
+    parts = members(node, _read_node)
+    if not holds_sparse_parts(parts):
+        return join_sparse_parts(parts)
+    for part, spellings in _PARTS_IN_ATTRIBUTES.items():
+        for spelling in spellings:
+            if spelling in node.attrs and part not in parts:
+                parts.add(part, partial(node.attrs.get, spelling))
+    return from_parts(name, parts)

@@ -1,0 +1,115 @@
+"""Reading a whole system, on one rank, from the files that other programs write."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+
+from parqb.errors import InputError, ParqbWarning
+from parqb.files import PathLike
+from parqb.io.benchmark_layout import is_benchmark_layout, to_paper_names
+from parqb.io.formats.archive import Archive, decoding
+from parqb.io.formats.detect import Format, detect_format
+from parqb.io.formats.folder import READERS, open_folder
+from parqb.io.formats.hdf5 import open_hdf5
+from parqb.io.formats.matlab5 import open_matlab5
+from parqb.io.formats.matlab73 import open_matlab73
+from parqb.io.formats.npz import open_npz
+from parqb.system.names import listing, paper_name
+from parqb.system.normalise import normalise
+from parqb.system.rows import SystemRows
+
+_OPENERS = {
+    Format.MATLAB5: open_matlab5,
+    Format.MATLAB73: open_matlab73,
+    Format.HDF5: open_hdf5,
+    Format.NPZ: open_npz,
+}
+_REMEDIES = {
+    Format.OCTAVE_TEXT: "Save it with save -v7",
+    Format.GZIP: "Unpack it first",
+    Format.PICKLE: "parqb unpickles nothing: write a .mat file with scipy.io.savemat",
+} | dict.fromkeys(READERS, "That is one array: name the folder that holds a file for each (A11, B1, C1, …)")
+_SUPPORTED = "Give a .mat (v5 to v7.3), .npz or HDF5 file, or a folder of Matrix Market or PETSc binary files"
+
+
+def read_source(
+    path: PathLike,
+    *,
+    reynolds: float | None = None,
+    inputs: Sequence[int] | None = None,
+    pressure_outputs: bool = False,
+    robin_penalty: float | None = None,
+) -> SystemRows:
+    """Read a .mat, .npz or plain HDF5 file, or a folder with a file for each array.
+
+    `inputs` keeps those inputs, counted from 0. The other options belong to the benchmark layout, which
+    needs `reynolds`. Raises InputError, naming the file, the array and the remedy.
+    """
+    try:
+        with decoding("the file"), _open(Path(path)) as archive:
+            arrays = _system_within(archive)
+            if is_benchmark_layout(arrays):
+                arrays = to_paper_names(
+                    arrays, reynolds=reynolds, pressure_outputs=pressure_outputs, robin_penalty=robin_penalty
+                )
+            elif _has_state_matrix(arrays):
+                _refuse_benchmark_options(reynolds, pressure_outputs, robin_penalty)
+            return normalise(arrays, inputs=inputs)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def _open(path: Path) -> AbstractContextManager[Archive]:
+    if path.is_dir():
+        return open_folder(path)
+    if not path.exists():
+        raise InputError("no such file or folder. Check its name")
+    if not path.is_file():
+        raise InputError(f"this is a pipe or a device. {_SUPPORTED}")
+    kind = detect_format(path)
+    if kind not in _OPENERS:
+        raise InputError(f"this file is {kind.value}. {_REMEDIES.get(kind, _SUPPORTED)}")
+    return _OPENERS[kind](path)
+
+
+def _has_state_matrix(arrays: object) -> bool:
+    return isinstance(arrays, Mapping) and any(paper_name(name) == "A11" for name in arrays)
+
+
+def _system_within(archive: Archive) -> Mapping[str, object]:
+    """The archive itself, or its one struct or group that holds a system."""
+    if _has_state_matrix(archive):
+        return archive
+    holders = {
+        name: group
+        for name in archive.groups
+        if isinstance(group := archive[name], Mapping) and _has_state_matrix(group)
+    }
+    if not holders:
+        return archive
+    if len(holders) > 1:
+        raise InputError(f"the structs {listing(holders)} each hold a system. Save one of them alone")
+    [(holder, system)] = holders.items()
+    inside = {paper_name(name) for name in system}
+    if outside := [name for name in archive if name != holder and paper_name(name) not in {None, *inside}]:
+        message = (
+            f"the system is read from {holder} alone, without {listing(outside)}. Move into it what belongs"
+        )
+        warnings.warn(message, ParqbWarning, stacklevel=3)
+    return system
+
+
+def _refuse_benchmark_options(
+    reynolds: float | None, pressure_outputs: bool, robin_penalty: float | None
+) -> None:
+    for flag, is_given in (
+        ("--reynolds", reynolds is not None),
+        ("--pressure-outputs", pressure_outputs),
+        ("--robin-penalty", robin_penalty is not None),
+    ):
+        if is_given:
+            raise InputError(
+                f"{flag} is for the benchmark layout (M, A, J, L1, L2, …), and this file's matrices are used "
+                "as they are. Leave it out"
+            )
