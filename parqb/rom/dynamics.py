@@ -22,19 +22,19 @@ class StateEquation:
         self.N, self.Buu, self.f = (
             None if term is None else inverse @ term for term in (model.N, model.Buu, model.f)
         )
-        # Reading H is the cost of an evaluation, so keep one row for each product x_j x_k with j ≤ k.
+        # Reading H is the cost of an evaluation, so keep one column for each product x_j x_k with j ≤ k.
         self.first, self.second = np.triu_indices(model.order)
         self.packed_H = None
         if model.H is not None:
             H = model.H.reshape((model.order,) * 3)
             packed = H[:, self.first, self.second] + H[:, self.second, self.first]
             packed[:, self.first == self.second] /= 2
-            self.packed_H = packed.T @ inverse.T
+            self.packed_H = inverse @ packed
 
     def derivative(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         derivative = self.A @ x + self.B @ u
         if self.packed_H is not None:
-            derivative += (x[self.first] * x[self.second]) @ self.packed_H
+            derivative += self.packed_H @ (x[self.first] * x[self.second])
         if self.N is not None:
             derivative += u @ (self.N @ x)
         if self.Buu is not None:
@@ -50,7 +50,7 @@ class StateEquation:
             entries = np.concatenate([x[self.second], x[self.first]])
             places = np.concatenate([self.first, self.second]), np.tile(products, 2)
             product_gradients = sparse.csc_matrix((entries, places), shape=(len(x), len(products)))
-            jacobian += (product_gradients @ self.packed_H).T
+            jacobian += (product_gradients @ self.packed_H.T).T
         if self.N is not None:
             jacobian += np.tensordot(u, self.N, axes=1)
         return jacobian

@@ -15,6 +15,8 @@ STALE_RATE = 2e-3
 # An old rate is never trusted below this, and is doubled for each stage that does not measure it.
 BEST_RATE = 1e-6
 GROWTH_PROBES = 8
+# Corrections that stall below this share of the solution, with a new Jacobian, are rounding error.
+NOISE_LEVEL = 1e-7
 
 
 class Problem(Protocol):
@@ -83,7 +85,8 @@ class StageSolver:
         for attempt in range(JACOBIANS_PER_STAGE):
             if attempt or stale:
                 self._linearise(t, x + increment)
-            increment, converged = self._iterate(t, x, increment, shift, known)
+            stall_tolerance = max(self.tolerance, NOISE_LEVEL) if attempt else self.tolerance
+            increment, converged = self._iterate(t, x, increment, shift, known, stall_tolerance)
             if converged:
                 return increment
         raise StepFailure
@@ -95,7 +98,13 @@ class StageSolver:
         self.linearised_start = None
 
     def _iterate(
-        self, t: float, x: np.ndarray, increment: np.ndarray, shift: float, known: np.ndarray
+        self,
+        t: float,
+        x: np.ndarray,
+        increment: np.ndarray,
+        shift: float,
+        known: np.ndarray,
+        stall_tolerance: float,
     ) -> tuple[np.ndarray, bool]:
         """Iterate while the corrections shrink quickly; return the best increment, and whether it will do."""
         problem = self.problem
@@ -111,11 +120,11 @@ class StageSolver:
                 return increment + correction, True
             improved = increment + correction
             if iteration == 0:
-                allowed = self.tolerance * max(self.size, problem.norm(x + improved))
+                size = max(self.size, problem.norm(x + improved))
                 self._refuse_unresolved_growth(shift, correction)
             elif change > SLOW_RATE * previous:
                 self.rate = 0.5
-                settled = change <= allowed or self._is_rounding(shift, residual, correction)
+                settled = change <= stall_tolerance * size or self._is_rounding(shift, residual, correction)
                 return improved if change < previous else increment, settled
             else:
                 self.rate = change / previous
@@ -123,7 +132,7 @@ class StageSolver:
                 self.wasted_solves += 1
             increment, previous = improved, change
             # The corrections still to come form a geometric series.
-            if change * self.rate / (1 - self.rate) <= allowed:
+            if change * self.rate / (1 - self.rate) <= self.tolerance * size:
                 return increment, True
         return increment, False
 

@@ -7,7 +7,7 @@ import numpy as np
 MAX_DEGREE = 4
 # Corrections never remove a guess's violation of a constraint, and extrapolation makes that rounding error
 # grow like a power of the step count. Starting afresh now and then keeps it negligible.
-STEPS_BETWEEN_RESTARTS = 64
+STEPS_BETWEEN_RESTARTS = 32
 
 
 class StagePredictor:
@@ -42,6 +42,8 @@ class StagePredictor:
             size = self.norm(term[-1])
             # Terms stop shrinking where the solution is not smooth. The first may be small by chance.
             if degree >= 2 and not size < previous:
+                # Coming back to these terms later would let a constraint's error grow exponentially.
+                del self.centres[degree:], self.differences[degree:]
                 break
             self.extrapolated = self.extrapolated + term
             factor = factor * (self.centre - centre)
