@@ -128,8 +128,8 @@ def _geometry(file: _Layout) -> dict[str, object]:
         len(x) == len(y) == len(points) and np.array_equal(np.sort(np.append(x, y)), np.arange(file.n_v))
     ):
         raise InputError(
-            "xinds and yinds must name each velocity unknown once, from 0, and each have an entry for each row "
-            "of coors. Correct them, or remove coors"
+            "xinds and yinds must name each velocity unknown once, from 0, and each have an entry for each "
+            "row of coors. Correct them, or remove coors"
         )
     coordinates, components = np.empty((file.n_v, 2)), np.zeros(file.n_v, int)
     coordinates[x] = coordinates[y] = points

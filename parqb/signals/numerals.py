@@ -51,7 +51,8 @@ def decimal_mark(cells: Iterable[tuple[int, str]], separator: str, origin: str) 
     if other in doubts and not proofs:
         line, cell = doubts[other]
         raise InputError(
-            f"{origin}, line {line}: {cell} could be {to_number(cell, other):g} or {to_number(cell, mark):g}. "
+            f"{origin}, line {line}: {cell} could be {to_number(cell, other):g} or "
+            f"{to_number(cell, mark):g}. "
             "Save the file with commas between columns, decimal points and no thousands separators"
         )
     return mark

@@ -7,6 +7,8 @@ from typing import NamedTuple
 from parqb.errors import InputError
 from parqb.signals.numerals import looks_numeric
 
+TIME_LABEL = re.compile(r"(t|times?)\s*([(\[/].*|_[a-z]*s)?", re.IGNORECASE)
+
 # Commas come after the others, because between those they are decimal marks.
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _LINES_TO_JUDGE_BY = 200
@@ -40,6 +42,8 @@ def split_table(lines: list[str], origin: str) -> Table:
             f"{origin} has no rows of numbers{found}. "
             "Give a time, as a plain number, and then the input values on each line"
         )
+    while first and _is_sample_with_bad_time(rows[first - 1].cells, len(rows[first].cells)):
+        first -= 1
     header = next((row for row in reversed(rows[:first]) if len(row.cells) > 1), None)
     data = rows[first:]
     if header:
@@ -69,3 +73,8 @@ def _is_numeric(cells: list[str]) -> bool:
 
 def _begins_with_number(cells: list[str]) -> bool:
     return len(cells) > 1 and looks_numeric(next(cell for cell in cells if cell))
+
+
+def _is_sample_with_bad_time(cells: list[str], width: int) -> bool:
+    """Such a row, as in "n/a,0.5", must be reported and not be taken for the header."""
+    return len(cells) == width and not TIME_LABEL.fullmatch(cells[0]) and all(map(looks_numeric, cells[1:]))

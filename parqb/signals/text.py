@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -26,4 +27,6 @@ def detect_encoding(head: bytes) -> str:
 def decode_lines(content: bytes) -> list[str]:
     """The lines of a text, without the invisible characters that copying and joining files leave."""
     text = content.decode(detect_encoding(content), errors="replace")
+    if re.search("[０-９]", text):
+        text = unicodedata.normalize("NFKC", text)
     return re.split(r"\r*\n|\r", re.sub("[\ufeff\u200b\u200e\u200f\x1a]", "", text))

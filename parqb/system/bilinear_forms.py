@@ -55,8 +55,8 @@ def _split(N: object, n_v: int, m: int) -> Sequence[object]:
     if array.shape == (n_v, n_v, m):
         return list(np.moveaxis(array, 2, 0))
     raise InputError(
-        f"N is {shape_text(array.shape)}, but there are {m} inputs and {n_v} unknowns. Give N1 … N{m}, a list "
-        f"or cell array, or an array of {m} × {n_v} × {n_v} or {n_v} × {n_v} × {m}"
+        f"N is {shape_text(array.shape)}, but there are {m} inputs and {n_v} unknowns. Give N1 … N{m}, "
+        f"a list or cell array, or an array of {m} × {n_v} × {n_v} or {n_v} × {n_v} × {m}"
     )
 
 

@@ -1,7 +1,7 @@
 """One of the user's arrays, whatever its type, as checked float64 numbers."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.sparse import coo_matrix, csr_matrix, issparse
@@ -9,7 +9,7 @@ from scipy.sparse import coo_matrix, csr_matrix, issparse
 from parqb.errors import InputError
 from parqb.system.limits import check_fits
 
-Matrix = np.ndarray | coo_matrix
+Matrix: TypeAlias = np.ndarray | coo_matrix
 """Finite float64 numbers. Coordinate form costs nothing for rows and columns that are empty."""
 
 

@@ -96,8 +96,8 @@ def square_matrix(name: str, value: object) -> csr_matrix:
         raise InputError(f"{name} is {shape_text(matrix.shape)}. Give a square matrix, n_v × n_v")
     if n_v > MAX_UNKNOWNS or n_v > 1_000_000 + 100 * matrix.size:
         raise InputError(
-            f"{name} claims {n_v:,} rows but has {matrix.size:,} entries (the limit is {MAX_UNKNOWNS:,} rows, "
-            "most of them filled). Check its stated shape"
+            f"{name} claims {n_v:,} rows but has {matrix.size:,} entries (the limit is "
+            f"{MAX_UNKNOWNS:,} rows, most of them filled). Check its stated shape"
         )
     return to_csr(shaped(name, matrix, n_v, n_v, "square"))
 
@@ -117,8 +117,8 @@ def _mass_matrix(found: _Found, n_v: int) -> csr_matrix:
         empty = np.flatnonzero(counts == 0)
         if empty.size:
             raise InputError(
-                f"E11 is singular: {kind} {empty[0]} (from 0) is zero, one of {empty.size}. Leave out unknowns "
-                "that boundary conditions fix, and give the pressure blocks apart, as A12 and A21"
+                f"E11 is singular: {kind} {empty[0]} (from 0) is zero, one of {empty.size}. Leave out "
+                "unknowns that boundary conditions fix, and give the pressure blocks apart, as A12 and A21"
             )
     return E11
 

@@ -130,8 +130,8 @@ def _from_coordinates(name: str, table: np.ndarray, header: _Header) -> coo_matr
     if not is_valid.all():
         row, column = places[np.argmin(is_valid)]
         raise InputError(
-            f"{name} has an entry at ({row:g}, {column:g}), outside its {header.shape[0]} × {header.shape[1]}. "
-            "Matrix Market indices count from 1"
+            f"{name} has an entry at ({row:g}, {column:g}), outside its "
+            f"{header.shape[0]} × {header.shape[1]}. Matrix Market indices count from 1"
         )
     rows, columns = places.T.astype(np.int64) - 1
     values = table[:, 2] if header.value_columns else np.ones(len(table))

@@ -55,7 +55,7 @@ def _read_array(name: str, file: IO[bytes], size: int) -> np.ndarray:
     shape, _, dtype = read_header(file)
     if dtype.hasobject:
         raise InputError(
-            f"{name} is a pickled Python object, as np.savez makes of a sparse matrix, a list of them or None, "
+            f"{name} is a pickled Python object, as np.savez makes of a sparse matrix or of None, "
             f"and parqb unpickles nothing. Store {name}_data, {name}_indices, {name}_indptr, {name}_shape "
             f"and {name}_format, or write a .mat file with scipy.io.savemat"
         )

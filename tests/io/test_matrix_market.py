@@ -1,0 +1,53 @@
+import pytest
+from scipy.sparse import coo_matrix
+
+from parqb.errors import InputError
+from parqb.io.formats.matrix_market import read_matrix_market
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, encoding="utf-8"):
+        (tmp_path / "A.mtx").write_bytes(f"%%MatrixMarket matrix {text}".encode(encoding))
+        return coo_matrix(read_matrix_market(tmp_path / "A.mtx")).toarray().tolist()
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("text", "matrix"),
+    [
+        ("coordinate real symmetric\n2 2 2\n1 1 1\n2 1 3\n", [[1, 3], [3, 0]]),
+        ("coordinate integer skew-symmetric\n2 2 1\n2 1 3\n", [[0, -3], [3, 0]]),
+        ("coordinate pattern general\n1 2 1\n1 2\n", [[0, 1]]),
+        ("coordinate complex general\n1 1 1\n1 1 2 0\n", [[2]]),
+        ("coordinate real general\n1 2 0\n", [[0, 0]]),
+        ("COORDINATE Real General\r\n% note\r\n\r\n 1 1 1\r\n\r\n1\t1 1.5D+01", [[15]]),
+        ("array real general\n2 2\n1\n2\n3\n4\n", [[1, 3], [2, 4]]),
+        ("array real symmetric\n3 3\n1\n2\n3\n4\n5\n6\n", [[1, 2, 3], [2, 4, 5], [3, 5, 6]]),
+        ("array real skew-symmetric\n2 2\n7\n", [[0, -7], [7, 0]]),
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_forms(read, text, matrix, encoding):
+    assert read(text, encoding) == matrix
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("coordinate real\n1 1 0\n", "Begin it with"),
+        ("coordinate real general\n1 -1 0\n", "where its sizes should"),
+        ("coordinate real general\n2 2 1\n0 0 1\n", "count from 1"),
+        ("coordinate real general\n2 2 1\n1 1 1\n2 2 1\n", "2 entries, but its header says 1"),
+        ("coordinate real general\n2 2 1\n1 1 1,5\n", "line 3 is '1 1 1,5'"),
+        ("coordinate real general\n2 2 1\n1 1\n", "lines have 2 numbers"),
+        ("coordinate real general\n2 2 999999999999\n1 1 1\n", "claims"),
+        ("array real general\n999999 999999\n1\n", "claims"),
+        ("coordinate real symmetric\n2 2 2\n1 2 1\n2 1 1\n", "both sides of the diagonal"),
+        ("array real symmetric\n2 1\n1\n2\n", "called symmetric, but is 2 × 1"),
+    ],
+)
+def test_refusal(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)

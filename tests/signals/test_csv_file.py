@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from parqb.errors import InputError
+from parqb.signals.csv_file import read_samples
+
+quick = settings(derandomize=True, max_examples=60, deadline=None, database=None)
+PLAIN = "t,u1,u2\n0,1.5,-2\n0.5,1250.25,0.001\n"
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("samples") / "u.csv"
+
+    def read(content):
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return np.column_stack(read_samples(path)).tolist()
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(PLAIN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
+        *(PLAIN.replace("\n", end) for end in ("\r\n", "\r", ",,\n,,\n\n")),
+        *(PLAIN.replace(",", separator) for separator in (";", "\t", "   ", " , ")),
+        PLAIN.replace("t,u1", "Zeit (µs),Größe").encode("cp1252"),
+        "\ufeff" + PLAIN.removeprefix("t,u1,u2\n"),
+        "sep=;\n" + PLAIN.replace(",", ";").replace(".", ","),
+        "Run 7, inlet; 2024\n\n# by hand\n" + PLAIN,
+        't,a,b\n"0","1,5","−2"\n"0,5","1.250,25","1E-03"',
+        't,a,b\n0,1.5,-2\n0.5,"1,250.25",1.0D-3',
+        ",t,a,b\n0,0,1.5,-2\n1,0.5,1250.25,0.001",
+        ",,\n,0,1.5,-2\n,0.5,1250.25,0.001",
+        "u2,Time (s),u1,note\n-2,0,1.5,start\n0.001,0.5,1250.25,",
+        "time (s) a b\n0 1.5 -2\n0.5 1250.25 0.001",
+        PLAIN.replace("0,1.5", "０,1.5"),
+    ],
+    ids=lambda content: "",
+)
+def test_spreadsheet_forms(read, content):
+    assert read(content) == [[0, 1.5, -2], [0.5, 1250.25, 0.001]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "no rows of numbers"),
+        ("1\n2\n", "no rows of numbers"),
+        ("t,u\n0,1\n", "too few"),
+        ("0\t1,234\n1\t2\n", "line 1: 1,234 could be 1.234 or 1234"),
+        ("0;1.234\n1;2\n", "line 1: 1.234 could be"),
+        ("0;1.5\n1;2,5\n", r"line 1: 1.5.*line 2: 2,5"),
+        ("t,u\n0,0,1,5\n0,5,2,5\n", "line 2: 4 values stand under 2 headings"),
+        ("0,1\n1,2,5\n", "line 2: it has 3 values"),
+        ("t,u\nn/a,1\n1,2\n2,3\n", "line 2: 'n/a'"),
+        ("t,a,b\n0,1,nan\n1,2,nan\n", "line 2: 'nan'"),
+        ("t,a,b\n0,1,\n1,2,\n", "line 2: a cell is empty"),
+        ("0,1\n1,1e999\n", "line 2: '1e999'"),
+        ("0,1\n2,1\n1,1\n", "line 3: the time 1 does not come after 2"),
+        ("n,t,u\n1,0,5\n2,1,5\n", "'n' stands before the time"),
+        (b"PK\x03\x04", "Save the samples as CSV"),
+    ],
+)
+def test_refusal(read, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content)
+
+
+@quick
+@given(
+    values=st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=2, max_size=5),
+    marks=st.sampled_from([",.", ";,", ";.", "\t,", "\t.", " ."]),
+    top=st.sampled_from([[], ["Title", ""]]),
+    end=st.sampled_from(["\n", "\r", "\r\n"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+)
+def test_round_trip(read, values, marks, top, end, encoding):
+    rows = [[k / 2, value] for k, value in enumerate(values)]
+    lines = [f"{t!r}{marks[0]}{value!r}".replace(".", marks[1]) for t, value in rows]
+    assert read(end.join(top + lines).encode(encoding)) == rows
+
+
+@quick
+@given(st.binary(max_size=40) | st.lists(st.sampled_from('012,;.\t "\ntu-e'), max_size=40).map("".join))
+def test_any_content_gives_samples_or_a_message(read, content):
+    try:
+        assert np.isfinite(read(content)).all()
+    except InputError as error:
+        assert "u.csv" in str(error)
