@@ -12,6 +12,8 @@ TIME_LABEL = re.compile(r"(t|times?)\s*([(\[/].*|_[a-z]*s)?", re.IGNORECASE)
 # Commas come after the others, because between those they are decimal marks.
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _LINES_TO_JUDGE_BY = 200
+# A spreadsheet's #DIV/0! or #N/A is a bad sample, not a comment.
+_COMMENT = re.compile(r"\s*(%|//|#(?![A-Z/0]+[!?]|N/A))")
 
 
 class Row(NamedTuple):
@@ -30,7 +32,7 @@ def split_table(lines: list[str], origin: str) -> Table:
     numbered = [
         (number, line)
         for number, line in enumerate(lines, start=1)
-        if line.strip() and not line.lstrip().startswith(("#", "%", "//"))
+        if line.strip() and not _COMMENT.match(line)
     ]
     sample = [line for _, line in numbered[-_LINES_TO_JUDGE_BY:]]
     separator = max(_SEPARATORS, key=lambda one: sum(_is_numeric(_cells(line, one)) for line in sample))

@@ -1,7 +1,7 @@
 import pytest
 from scipy.sparse import coo_matrix
 
-from parqb.errors import InputError
+from parqb.errors import InputError, ParqbWarning
 from parqb.io.formats.matrix_market import read_matrix_market
 
 
@@ -22,7 +22,7 @@ def read(tmp_path):
         ("coordinate pattern general\n1 2 1\n1 2\n", [[0, 1]]),
         ("coordinate complex general\n1 1 1\n1 1 2 0\n", [[2]]),
         ("coordinate real general\n1 2 0\n", [[0, 0]]),
-        ("COORDINATE Real General\r\n% note\r\n\r\n 1 1 1\r\n\r\n1\t1 1.5D+01", [[15]]),
+        ("COORDINATE Real General\r\n% note\r\n\r\n 1 1 1\r\n\r\n1\t1 1.5D+01\r\n", [[15]]),
         ("array real general\n2 2\n1\n2\n3\n4\n", [[1, 3], [2, 4]]),
         ("array real symmetric\n3 3\n1\n2\n3\n4\n5\n6\n", [[1, 2, 3], [2, 4, 5], [3, 5, 6]]),
         ("array real skew-symmetric\n2 2\n7\n", [[0, -7], [7, 0]]),
@@ -51,3 +51,8 @@ def test_forms(read, text, matrix, encoding):
 def test_refusal(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+def test_last_number_that_may_be_cut_short(read):
+    with pytest.warns(ParqbWarning, match="may be truncated"):
+        assert read("array real general\n1 1\n1.25") == [[1.25]]

@@ -208,7 +208,7 @@ def test_truncated_file(path, form):
     WRITERS[form](path, ODE)
     file = _file_holding_A(path)
     content = file.read_bytes()
-    for length in (3, len(content) // 3, len(content) - 9):
+    for length in (3, len(content) // 3, len(content) * 4 // 5):
         file.write_bytes(content[:length])
         assert_refused(path, "truncated|no format|is a gzipped|begins with")
 

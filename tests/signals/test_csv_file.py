@@ -57,6 +57,7 @@ def test_spreadsheet_forms(read, content):
         ("t,u\n0,0,1,5\n0,5,2,5\n", "line 2: 4 values stand under 2 headings"),
         ("0,1\n1,2,5\n", "line 2: it has 3 values"),
         ("t,u\nn/a,1\n1,2\n2,3\n", "line 2: 'n/a'"),
+        ("t,u\n0,1\n#DIV/0!,2\n2,3\n", "line 3: '#DIV/0!'"),
         ("t,a,b\n0,1,nan\n1,2,nan\n", "line 2: 'nan'"),
         ("t,a,b\n0,1,\n1,2,\n", "line 2: a cell is empty"),
         ("0,1\n1,1e999\n", "line 2: '1e999'"),

@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 
 from parqb.errors import InputError
-from parqb.io.formats.archive import Archive, check_claim
+from parqb.io.formats.archive import Archive, check_claim, damaged
 from parqb.io.formats.sparse_parts import from_parts, holds_sparse_parts, join_sparse_parts
 
 # Where h5sparse and AnnData keep these parts.
@@ -54,6 +54,8 @@ def members(group: h5py.Group, read: Callable[[str, Any], object]) -> Archive:
 
 
 def read_dataset(name: str, dataset: h5py.Dataset) -> np.ndarray:
+    if not isinstance(dataset, h5py.Dataset):
+        raise damaged(name, "it is not a dataset")
     if dataset.shape is None:
         return np.empty(0)
     stored = min(dataset.id.get_storage_size(), dataset.file.id.get_filesize())
@@ -67,7 +69,7 @@ def read_dataset(name: str, dataset: h5py.Dataset) -> np.ndarray:
 
 
 def _read_node(name: str, node: Any) -> object:
-    if isinstance(node, h5py.Dataset):
+    if not isinstance(node, h5py.Group):
         return read_dataset(name, node)
     parts = members(node, _read_node)
     if not holds_sparse_parts(parts):

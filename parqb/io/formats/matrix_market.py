@@ -11,7 +11,7 @@ from typing import IO, NamedTuple
 import numpy as np
 from scipy.sparse import coo_matrix
 
-from parqb.errors import InputError
+from parqb.errors import InputError, ParqbWarning
 from parqb.io.formats.archive import check_claim, damaged
 from parqb.signals.text import detect_encoding
 
@@ -53,6 +53,9 @@ def read_matrix_market(path: Path) -> object:
         raise damaged(name, f"it has {len(table):,} entries, but its header says {header.entries:,}")
     if header.entries and table.shape[1] != header.width:
         raise damaged(name, f"its lines have {table.shape[1]} numbers, but its header implies {header.width}")
+    if _ends_inside_a_number(path):
+        message = f"{name} has no final line end, so its last number may be truncated. Check it, and add one"
+        warnings.warn(message, ParqbWarning, stacklevel=2)
     table = table.reshape(header.entries, header.width)
     if header.value_columns == 2:
         if table[:, -1].any():
@@ -63,11 +66,21 @@ def read_matrix_market(path: Path) -> object:
     )
 
 
+def _is_gzipped(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) == b"\x1f\x8b"
+
+
+def _ends_inside_a_number(path: Path) -> bool:
+    """The one cut that the count of entries cannot show. Gzip's checksum shows it."""
+    with path.open("rb") as file:
+        file.seek(-4, io.SEEK_END)
+        return file.read().rstrip(b"\0")[-1:] in b"0123456789." and not _is_gzipped(path)
+
+
 @contextmanager
 def _open_text(path: Path) -> Iterator[IO[str]]:
-    with path.open("rb") as file:
-        is_gzipped = file.read(2) == b"\x1f\x8b"
-    with gzip.open(path) if is_gzipped else path.open("rb") as binary:
+    with gzip.open(path) if _is_gzipped(path) else path.open("rb") as binary:
         encoding = detect_encoding(binary.read(512))
         binary.seek(0)
         with io.TextIOWrapper(binary, encoding=encoding, errors="replace") as text:
