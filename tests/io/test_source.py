@@ -199,6 +199,13 @@ def test_absurd_size_in_petsc(path):
     assert_refused(path, "1,000,000,000,000 numbers should follow")
 
 
+def test_complex_petsc_values_cut_to_the_length_of_real_ones(path):
+    write_petsc(path, ODE, scalar=">c16")
+    (path / "A.bin").write_bytes((path / "A.bin").read_bytes()[: -8 * ODE["A"].nnz])
+    with pytest.warns(ParqbWarning, match="truncated complex file"):
+        read_source(path)
+
+
 def _file_holding_A(path):
     return min(path.glob("A.*")) if path.is_dir() else path
 
@@ -208,7 +215,7 @@ def test_truncated_file(path, form):
     WRITERS[form](path, ODE)
     file = _file_holding_A(path)
     content = file.read_bytes()
-    for length in (3, len(content) // 3, len(content) * 4 // 5):
+    for length in (3, len(content) // 3, len(content) * 3 // 4):
         file.write_bytes(content[:length])
         assert_refused(path, "truncated|no format|is a gzipped|begins with")
 

@@ -4,10 +4,12 @@ The file is big-endian and records neither its index width nor its scalar type. 
 the class number sits, the second in the file's length.
 """
 
+import warnings
 from pathlib import Path
 
 import numpy as np
 
+from parqb.errors import ParqbWarning
 from parqb.io.formats.archive import check_claim, damaged, from_compressed
 
 _MAT, _VEC = 1211216, 1211214
@@ -53,4 +55,11 @@ def read_petsc_binary(path: Path) -> object:
         if pointers[-1] != entries:
             raise damaged(name, f"its rows hold {pointers[-1]:,} entries, not the {entries:,} that it claims")
         indices = read(index, entries)
-        return from_compressed(name, read_scalars(entries), indices, pointers, columns)
+        values = read_scalars(entries)
+    if values.dtype.kind == "f" and entries > 1 and values.any() and not values[1::2].any():
+        # Complex values cut exactly in half have the length of real ones.
+        message = (
+            f"every second stored entry of {name} is zero. Check that it is not a truncated complex file"
+        )
+        warnings.warn(message, ParqbWarning, stacklevel=2)
+    return from_compressed(name, values, indices, pointers, columns)
