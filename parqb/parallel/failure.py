@@ -28,10 +28,11 @@ def _portable(error: Exception, rank: int) -> Exception:
 
 
 @contextmanager
-def together(comm: Comm) -> Iterator[None]:
+def together(comm: Comm, catch: type[Exception] = Exception) -> Iterator[None]:
     """Raise on every rank the error of the lowest rank that failed in the block.
 
     A rank that fails skips the rest of the block, so the block must make no collective call on `comm`.
+    If it makes some on a smaller group, `catch` only errors that the whole group raises.
     """
     if comm.size == 1:
         yield
@@ -39,7 +40,7 @@ def together(comm: Comm) -> Iterator[None]:
     failure = None
     try:
         yield
-    except Exception as error:
+    except catch as error:
         failure = error
     first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
     if first < comm.size:

@@ -24,3 +24,18 @@ def default_options(prefix: str, defaults: Mapping[str, object]) -> Iterator[Non
     finally:
         for name in added:
             database.delValue(name)
+
+
+@contextmanager
+def forced_option(name: str, value: object) -> Iterator[None]:
+    """Within the block, override even the user's value: for a retry after that value has failed."""
+    database = PETSc.Options()
+    before = database.getString(name) if database.hasName(name) else None
+    database.setValue(name, value)
+    try:
+        yield
+    finally:
+        if before is None:
+            database.delValue(name)
+        else:
+            database.setValue(name, before)

@@ -1,8 +1,11 @@
 """The matrices of a family of shifted saddle-point problems."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from parqb.parallel.halo import Halo
 from parqb.parallel.layout import Layout
@@ -24,6 +27,16 @@ class Pencil:
     @property
     def comm(self) -> Comm:
         return self.velocity.comm
+
+    @classmethod
+    @contextmanager
+    def unconstrained(cls, matrix: Mat, layout: Layout) -> Iterator["Pencil"]:
+        """The pencil with K(1) = `matrix`."""
+        nothing = Layout(layout.comm, 0)
+        A12 = to_petsc(csr_matrix((layout.local_size, 0)), nothing)
+        A21 = to_petsc(csr_matrix((0, layout.size)), layout)
+        yield cls(matrix, None, A12, A21, layout, nothing)
+        destroy(A12, A21)
 
     def copy_to(self, velocity: Layout, pressure: Layout) -> "Pencil":
         """A copy in the layouts of this rank's group. Collective over all groups; the caller destroys it."""

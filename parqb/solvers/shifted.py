@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
+from parqb.parallel.lifetime import Destroyable
 from parqb.parallel.matrices import pack, unpack
 from parqb.parallel.runtime import COMPLEX, destroy
 from parqb.solvers import scalars
@@ -39,7 +40,7 @@ class Slot(ABC):
     def destroy(self) -> None: ...
 
 
-class ShiftedSolver(ABC):
+class ShiftedSolver(Destroyable):
     """Solves K(σ) [v; p] = [rhs; constraint], or with the plain transpose of K(σ).
 
     It keeps the set-up of up to `capacity` shifts. Further shifts take turns in the last slot used.
@@ -133,11 +134,3 @@ class ShiftedSolver(ABC):
         self.release()
         destroy(*(slot for _, slot in self._idle))
         self._idle.clear()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, error_type: type[BaseException] | None, *details: object) -> None:
-        # After an error the other ranks may be elsewhere, and destroying is collective.
-        if error_type is None:
-            self.destroy()

@@ -35,7 +35,8 @@ def fix_last_pressure(comm: Comm, rows: SystemRows) -> SystemRows:
         if np.any(abs(net) > _ROUNDING * gross + 1e-12 * coupling):
             raise InputError(
                 f"the flow is enclosed (the rows of A21 add up to zero), but the entries of {name} add up to "
-                f"{net[np.argmax(abs(net))]:.3g}: no velocity meets the constraint. Balance inflow and outflow"
+                f"{net[np.argmax(abs(net))]:.3g}: no velocity meets the constraint. "
+                "Balance inflow and outflow"
             )
     last = rows.A12.shape[1] - 1
 

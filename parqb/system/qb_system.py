@@ -6,6 +6,7 @@ import numpy as np
 
 from parqb.parallel.failure import guard_uncaught_errors
 from parqb.parallel.layout import Layout
+from parqb.parallel.lifetime import Destroyable
 from parqb.parallel.matrices import to_petsc, to_rows
 from parqb.parallel.runtime import MPI, Comm, destroy
 from parqb.system.constant_pressure import fix_last_pressure, has_constant_pressure
@@ -31,7 +32,7 @@ def _quadratic(velocity: Numbering, H: Triplets | ElementForm | None) -> Quadrat
     return SparseQuadratic(velocity, Triplets(numbers[H.i], numbers[H.j], numbers[H.k], H.value))
 
 
-class QBSystem:
+class QBSystem(Destroyable):
     """A quadratic-bilinear descriptor system of index 2, or an ODE.
 
         E11 v' = A11 v + A12 p + H (v ⊗ v) + Σ N_k v u_k + B1 u + f,        v(0) = v0
@@ -113,14 +114,6 @@ class QBSystem:
 
     def destroy(self) -> None:
         destroy(self.E11, self.A11, self.A12, self.A21, *self.N)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, error_type: type[BaseException] | None, *details: object) -> None:
-        # After an error the other ranks may be elsewhere, and destroying is collective.
-        if error_type is None:
-            self.destroy()
 
     def __repr__(self) -> str:
         return f"QBSystem(n_v={self.n_v}, n_p={self.n_p}, inputs={self.inputs}, outputs={self.outputs})"

@@ -11,7 +11,7 @@ from parqb.parallel.layout import Layout, route
 from parqb.system.rows import Triplets
 
 _BATCH_ROWS = 256
-_BATCH_PAIRS = 16_384
+_BATCH_PAIRS = 4_096
 _PADDING = 1.15
 
 
@@ -71,12 +71,12 @@ class RowTensor:
             yield Batch(rows[chosen], support[padded], by_pair[padded.ravel()])
 
     def factors(self, X: np.ndarray, Y: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each batch: its rows, and stacks `left`, `right` with row i of G(X ⊗ Y) = left[i] @ right[i]."""
+        """For each batch: its rows, and two stacks such that row i of G(X ⊗ Y) = left[i] @ right[i]."""
         near_X = self.halo.gather(X)
         near_Y = near_X if Y is X else self.halo.gather(Y)
         for batch in self.batches:
             right = (batch.entries @ near_Y).reshape(*batch.support.shape, Y.shape[1])
-            yield batch.rows, near_X[batch.support].transpose(0, 2, 1), right
+            yield batch.rows, near_X.take(batch.support, axis=0).transpose(0, 2, 1), right
 
     def triplets(self) -> Triplets:
         """This rank's entries, in global numbers."""

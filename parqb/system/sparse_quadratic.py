@@ -1,6 +1,7 @@
 """H as a sparse tensor, distributed by rows."""
 
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -16,7 +17,7 @@ _PANEL_WIDTH = 12
 def _panels(size: int) -> list[slice]:
     """Strips of a small matrix. Forming one strip at a time bounds the work space and keeps it in cache."""
     cuts = np.linspace(0, size, max(1, round(size / _PANEL_WIDTH)) + 1).astype(int)
-    return [slice(start, stop) for start, stop in zip(cuts[:-1], cuts[1:], strict=True)]
+    return [slice(start, stop) for start, stop in pairwise(cuts)]
 
 
 def _flat(stack: np.ndarray) -> np.ndarray:

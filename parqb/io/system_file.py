@@ -1,0 +1,195 @@
+"""parqb's own system file: versioned HDF5, of which each rank reads only its own rows."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import h5py
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from parqb.errors import InputError
+from parqb.files import PathLike
+from parqb.parallel.failure import together
+from parqb.parallel.hdf5 import RootWriter, open_shared, root_writer, text_attribute
+from parqb.parallel.layout import Layout, even_offsets
+from parqb.parallel.runtime import Comm
+from parqb.system.normalise import check_element_form, check_input_selection, check_triplets
+from parqb.system.rows import ElementForm, SystemRows, Triplets
+
+FORMAT = "parqb-system"
+VERSION = 1
+
+_OPTIONAL = ("v0", "coordinates", "components", "steady_guess")
+_MOST_COMPRESSION = 2000
+
+
+def _write_sparse(writer: RootWriter, comm: Comm, name: str, rows: csr_matrix) -> None:
+    pointers = rows.indptr.astype(np.int64) + Layout(comm, rows.nnz).start
+    writer.rows(f"{name}/indptr", pointers if comm.rank == 0 else pointers[1:])
+    writer.rows(f"{name}/indices", rows.indices.astype(np.int32 if rows.shape[1] < 2**31 else np.int64))
+    writer.rows(f"{name}/data", rows.data.astype(np.float64, copy=False))
+
+
+def write_system_file(path: PathLike, rows: SystemRows, comm: Comm) -> None:
+    with root_writer(comm, path) as writer:
+        writer.attributes("/", format=FORMAT, version=VERSION)
+        sparse = {name: getattr(rows, name) for name in ("E11", "A11", "A12", "A21")}
+        for name, matrix in (sparse | {f"N{k}": N for k, N in enumerate(rows.N, 1)}).items():
+            _write_sparse(writer, comm, name, matrix)
+        for name in ("B1", "B2", "f", "g", *_OPTIONAL):
+            if (array := getattr(rows, name)) is not None:
+                writer.rows(name, array)
+        writer.rows("C1", rows.C1.T, transpose=True)
+        writer.rows("C2", rows.C2.T, transpose=True)
+        if isinstance(rows.H, Triplets):
+            writer.attributes("H", form="triplets")
+            for name, array in vars(rows.H).items():
+                writer.rows(
+                    f"H/{name}", array.astype(np.float64 if name == "value" else np.int64, copy=False)
+                )
+        elif isinstance(rows.H, ElementForm):
+            writer.attributes("H", form="element")
+            writer.rows("H/cells", rows.H.cells.astype(np.int64, copy=False))
+            writer.rows("H/geometry", rows.H.geometry)
+            writer.whole("H/reference", rows.H.reference)
+
+
+def is_system_file(path: PathLike) -> bool:
+    try:
+        with open_shared(path) as file:
+            return text_attribute(file, "format") == FORMAT
+    except (OSError, KeyError, RuntimeError):
+        return False
+
+
+class _Reader:
+    """One rank's even share of each array, checked as it is read."""
+
+    def __init__(self, file: h5py.File, comm: Comm) -> None:
+        self.file, self.comm = file, comm
+
+    def share(self, size: int) -> slice:
+        return slice(*map(int, even_offsets(size, self.comm.size)[self.comm.rank : self.comm.rank + 2]))
+
+    def dataset(self, name: str, *shape: int | None, kinds: str = "iuf") -> h5py.Dataset:
+        dataset = self.file.get(name)
+        if not isinstance(dataset, h5py.Dataset):
+            raise InputError(f"the array {name} is missing")
+        found = dataset.shape or ()
+        if len(found) != len(shape) or any(
+            want not in (None, got) for want, got in zip(shape, found, strict=True)
+        ):
+            wanted = " × ".join("any" if size is None else str(size) for size in shape)
+            raise InputError(f"{name} has shape {found}, but must be {wanted}")
+        if dataset.dtype.kind not in kinds:
+            raise InputError(
+                f"{name} holds {dataset.dtype}. Store {'real' if 'f' in kinds else 'whole'} numbers"
+            )
+        if dataset.nbytes > _MOST_COMPRESSION * dataset.id.get_storage_size() + 2**26:
+            raise InputError(f"{name} claims the shape {found}, far more than the file holds")
+        return dataset
+
+    def real(self, dataset: h5py.Dataset, *where: slice) -> np.ndarray:
+        array = np.asarray(dataset[where], np.float64)
+        if not np.isfinite(array).all():
+            raise InputError(f"{dataset.name[1:]} holds NaN or infinite values")
+        return array
+
+    def dense(self, name: str, rows: int, *columns: int | None) -> np.ndarray:
+        return self.real(self.dataset(name, rows, *columns), self.share(rows))
+
+    def dense_or_zero(self, name: str, rows: int, *columns: int) -> np.ndarray:
+        own = self.share(rows)
+        return (
+            self.dense(name, rows, *columns)
+            if name in self.file
+            else np.zeros((own.stop - own.start, *columns))
+        )
+
+    def sparse(self, name: str, rows: int, columns: int) -> csr_matrix:
+        own = self.share(rows)
+        if not rows * columns:
+            return csr_matrix((own.stop - own.start, columns))
+        indptr = self.dataset(f"{name}/indptr", rows + 1, kinds="iu")
+        data = self.dataset(f"{name}/data", int(indptr[-1]))
+        pointers = indptr[own.start : own.stop + 1].astype(np.int64)
+        if indptr[0] != 0 or (np.diff(np.r_[0, pointers, len(data)]) < 0).any():
+            raise InputError(f"{name}/indptr must rise from 0 to the number of entries")
+        span = slice(pointers[0], pointers[-1])
+        indices = self.dataset(f"{name}/indices", len(data), kinds="iu")[span]
+        if len(indices) and not 0 <= indices.min() <= indices.max() < columns:
+            raise InputError(f"{name}/indices must lie from 0 to {columns - 1}")
+        shape = (own.stop - own.start, columns)
+        return csr_matrix((self.real(data, span), indices, pointers - pointers[0]), shape=shape)
+
+    def quadratic(self, n_v: int) -> Triplets | ElementForm | None:
+        if "H" not in self.file:
+            return None
+        form = text_attribute(self.file["H"], "form")
+        if form == "triplets":
+            count = len(self.dataset("H/value", None))
+            i, j, k = (self.dataset(f"H/{name}", count, kinds="iu")[self.share(count)] for name in "ijk")
+            return check_triplets(Triplets(i, j, k, self.dense("H/value", count)), n_v)
+        if form == "element":
+            cells = self.dataset("H/cells", None, None, None, kinds="i")
+            count, nodes, dimension = cells.shape
+            geometry = self.dense("H/geometry", count, dimension, dimension)
+            reference = self.real(self.dataset("H/reference", nodes, nodes, nodes, dimension))
+            return check_element_form(ElementForm(cells[self.share(count)], geometry, reference), n_v)
+        raise InputError(f'H has the attribute form = {form!r}. It must be "triplets" or "element"')
+
+    def system(self) -> SystemRows:
+        file = self.file
+        version = file.attrs.get("version")
+        if not isinstance(version, int | np.integer) or not 1 <= version <= VERSION:
+            raise InputError(
+                f"its format version is {version}, and this parqb reads up to {VERSION}. Upgrade parqb"
+            )
+        n_v, inputs = self.dataset("B1", None, None).shape
+        n_p = len(self.dataset("A21/indptr", None)) - 1 if "A21" in file or "A12" in file else 0
+        C1 = self.real(self.dataset("C1", None, n_v), slice(None), self.share(n_v))
+        if not (inputs and len(C1) and 0 <= n_p < n_v):
+            raise InputError(
+                f"it has n_v = {n_v}, n_p = {n_p}, {inputs} inputs and {len(C1)} outputs: no system"
+            )
+        g = self.dense_or_zero("g", n_p)
+        C2 = np.zeros((len(C1), len(g)))
+        if "C2" in file:
+            C2 = self.real(self.dataset("C2", len(C1), n_p), slice(None), self.share(n_p))
+        bilinear = [f"N{k + 1}" for k in range(inputs)]
+        extras = {"coordinates": (None,)}
+        optional = {name: self.dense(name, n_v, *extras.get(name, ())) for name in _OPTIONAL if name in file}
+        if "components" in optional:
+            optional["components"] = optional["components"].astype(np.int64)
+        return SystemRows(
+            self.sparse("E11", n_v, n_v),
+            self.sparse("A11", n_v, n_v),
+            self.sparse("A12", n_v, n_p),
+            self.sparse("A21", n_p, n_v),
+            self.dense("B1", n_v, inputs),
+            self.dense_or_zero("B2", n_p, inputs),
+            C1,
+            C2,
+            self.dense_or_zero("f", n_v),
+            g,
+            self.quadratic(n_v),
+            [self.sparse(name, n_v, n_v) for name in bilinear]
+            if any(name in file for name in bilinear)
+            else [],
+            **optional,
+        )
+
+
+def read_system_file(path: PathLike, comm: Comm, inputs: Sequence[int] | None = None) -> SystemRows:
+    with together(comm):
+        try:
+            with open_shared(path) as file:
+                rows = _Reader(file, comm).system()
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error
+        except (OSError, KeyError, RuntimeError, ValueError) as error:
+            raise InputError(f"{path} is truncated or damaged ({error}). Copy or write it again") from error
+    if inputs is None:
+        return rows
+    kept = list(check_input_selection(inputs, rows.B1.shape[1]))
+    return replace(rows, B1=rows.B1[:, kept], B2=rows.B2[:, kept], N=[rows.N[k] for k in kept if rows.N])

@@ -1,0 +1,61 @@
+"""Householder QR of tall distributed blocks: on rank 0, or by TSQR where that would be a bottleneck."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import lapack
+
+from parqb.parallel.failure import together
+from parqb.parallel.layout import Layout
+
+_ROOT_ENTRIES = 2**22
+_ROOT_SHARE = 2**25
+
+
+def fits_root(layout: Layout, columns: int) -> bool:
+    """Whether gathering is cheap: the block is small, and so is the time that the other ranks wait."""
+    entries = layout.size * columns
+    return entries <= _ROOT_ENTRIES and entries * columns * (layout.comm.size - 1) <= _ROOT_SHARE
+
+
+def _householder(block: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """R, and the function that multiplies by Q."""
+    rank = min(block.shape)
+    if not rank:
+        return block[:0], lambda small: np.zeros((len(block), small.shape[1]))
+    packed, reflectors, _ = lapack.dgeqrt(min(32, rank), block)
+
+    def times(small: np.ndarray) -> np.ndarray:
+        padded = np.zeros((len(block), small.shape[1]), order="F")
+        padded[:rank] = small
+        return lapack.dgemqrt(packed[:, :rank], reflectors, padded, overwrite_c=True)[0]
+
+    return np.triu(packed[:rank]), times
+
+
+def _on_root(layout: Layout, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    Q = layout.gather(block)
+    R = None
+    with together(layout.comm):
+        if layout.comm.rank == 0:
+            R, times = _householder(Q)
+            # A positive diagonal makes the factors unique, whatever the number of ranks.
+            signs = np.where(np.diag(R) < 0, -1.0, 1.0)
+            Q, R = times(np.diag(signs)), signs[:, None] * R
+    R = layout.comm.bcast(R)
+    return layout.scatter(Q[:, : len(R)]), R
+
+
+def qr(layout: Layout, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """This rank's rows of Q, and R."""
+    if layout.comm.size == 1 or fits_root(layout, block.shape[1]):
+        return _on_root(layout, block)
+    own_R, times = _householder(block)
+    small_Q, R = _on_root(Layout(layout.comm, len(own_R)), own_R)
+    return times(small_Q), R
+
+
+def triangular_factor(layout: Layout, block: np.ndarray) -> np.ndarray:
+    """R alone, on every rank."""
+    own_R, _ = _householder(block)
+    return own_R if layout.comm.size == 1 else _on_root(Layout(layout.comm, len(own_R)), own_R)[1]

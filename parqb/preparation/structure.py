@@ -1,0 +1,86 @@
+"""Checking that a system has index 2, and the projectors onto its two constraints."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parqb.errors import InputError, SolverError
+from parqb.parallel.matrices import multiply, transposed
+from parqb.parallel.runtime import Mat, destroy
+from parqb.solvers.choice import make_solver
+from parqb.solvers.constraint import Projector
+from parqb.solvers.pencil import Pencil
+from parqb.solvers.shifted import ShiftedSolver
+from parqb.system.qb_system import QBSystem
+
+
+def pencil_of(system: QBSystem, A: Mat | None) -> Pencil:
+    return Pencil(system.E11, A, system.A12, system.A21, system.velocity, system.pressure)
+
+
+def _require_regular(solver: ShiftedSolver, probe: np.ndarray, complaint: str) -> None:
+    """A random right-hand side is out of a singular matrix's range, so the true residual gives it away."""
+    try:
+        solver.solve(1.0, probe, tolerance=1e-6)
+    except SolverError as error:
+        if "memory" in str(error):
+            raise
+        raise InputError(complaint) from error
+
+
+@dataclass
+class Constraints:
+    """Projectors onto the null spaces of A21 (for V) and of A12ᵀ (for W). An ODE has neither."""
+
+    trial: Projector | None = None
+    test: Projector | None = None
+
+    @property
+    def symmetric(self) -> bool:
+        return self.trial is self.test
+
+    def project(self, block: np.ndarray, side: int) -> np.ndarray:
+        """Side 0 is V's, and side 1 is W's."""
+        projector = (self.trial, self.test)[side]
+        return block if projector is None else projector(block)
+
+    def destroy(self) -> None:
+        destroy(self.trial, None if self.symmetric else self.test)
+
+
+def _projector(system: QBSystem, constraint: Mat, what: str) -> Projector:
+    projector = Projector(constraint, system.velocity, system.pressure)
+    _require_regular(
+        projector.solver,
+        system.pressure.probe(0),
+        f"the constraint is rank-deficient: the {what} are linearly dependent. parqb removes one constant "
+        "pressure by itself; remove any other redundant constraint together with its pressure",
+    )
+    return projector
+
+
+def check_structure(system: QBSystem, solver: str) -> Constraints:
+    """Refuse a singular E11, a rank-deficient constraint, or a singular S = A21 E11⁻¹ A12."""
+    velocity = system.velocity
+    with Pencil.unconstrained(system.E11, velocity) as mass, make_solver(mass, solver) as mass_solver:
+        _require_regular(
+            mass_solver,
+            velocity.probe(0),
+            "E11 is singular. Give it the velocity block only: put algebraic equations in A21, and remove "
+            "the unknowns that boundary conditions fix",
+        )
+    if not system.n_p:
+        return Constraints()
+    trial = test = _projector(system, system.A21, "rows of A21")
+    gradient = multiply(system.A12, system.pressure.probe(1))
+    if velocity.norm(trial(gradient)) > 1e-13 * velocity.norm(gradient):
+        rows = transposed(system.A12)
+        test = _projector(system, rows, "columns of A12")
+        rows.destroy()
+    with make_solver(pencil_of(system, None), solver) as saddle_solver:
+        _require_regular(
+            saddle_solver,
+            multiply(system.E11, velocity.probe(2)),
+            "the system is not of index 2: A21 E11⁻¹ A12 is singular. Check that A21 and A12 belong together",
+        )
+    return Constraints(trial, test)

@@ -1,0 +1,93 @@
+"""Cheap sweeps: Galerkin solves in the span of earlier full-size solutions."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import lapack, rsf2csf, schur
+
+from parqb.errors import SolverError
+from parqb.parallel.failure import on_root
+from parqb.parallel.matrices import multiply, pack, unpack
+from parqb.parallel.qr import qr
+from parqb.reduction.iterate import Target
+
+_FORGETTING = 0.1
+_NEGLIGIBLE = 1e-11
+
+
+def most_columns(order: int) -> int:
+    return 8 * order + 40
+
+
+class _Subspace:
+    """The solutions of one side. They meet the constraint for every shift, so no pressure is needed.
+
+    `weights` are their singular values. Older sweeps fade, and the faintest directions leave first.
+    """
+
+    def __init__(self, target: Target, side: int, capacity: int) -> None:
+        self.target, self.side, self.capacity = target, side, capacity
+        self.basis = np.zeros((target.velocity.local_size, 0))
+        self.weights = np.zeros(0)
+
+    def add(self, columns: np.ndarray) -> None:
+        layout = self.target.velocity
+        norms = layout.column_norms(columns)
+        columns = columns[:, norms > 0] / norms[norms > 0]
+        Q, R = qr(layout, np.hstack([self.basis * (_FORGETTING * self.weights), columns]))
+        directions, weights, _ = on_root(layout.comm, lambda: np.linalg.svd(R, full_matrices=False))
+        rank = min(self.capacity, np.count_nonzero(weights > _NEGLIGIBLE * weights[0]))
+        self.weights = weights[:rank]
+        self.use(self.target.dynamics.constraints.project(Q @ directions[:, :rank], self.side))
+
+    def use(self, basis: np.ndarray) -> None:
+        """Project the pencil, and make it triangular so that a shift costs only a back substitution."""
+        dynamics, inner = self.target.dynamics, self.target.velocity.inner
+        self.basis = self._test = basis
+        if not dynamics.constraints.symmetric:
+            self._test = dynamics.constraints.project(basis, 1 - self.side)
+        E, A = (
+            inner(self._test, multiply(M, basis, transpose=self.side == 1)) for M in (dynamics.E, dynamics.A)
+        )
+
+        def triangularise() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            inverse = np.linalg.pinv(E)
+            T, Z = rsf2csf(*schur(inverse @ A), check_finite=False)
+            return np.asfortranarray(-T), Z, Z.conj().T @ inverse
+
+        self._minus_T, self._from_schur, self._to_schur = on_root(self.target.comm, triangularise)
+
+    def solve(self, shifts: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+        small = self._to_schur @ pack(self.target.velocity.inner(self._test, unpack(rhs)))
+        shifted, diagonal = self._minus_T.copy(order="F"), self._minus_T.diagonal()
+        for column, shift in enumerate(shifts):
+            np.fill_diagonal(shifted, diagonal + shift)
+            small[:, column] = lapack.ztrtrs(shifted, small[:, column])[0]
+        return pack(self.basis @ unpack(self._from_schur @ small))
+
+
+class Recycler:
+    """`Solves` within two subspaces of bounded size, one for V and one for W."""
+
+    def __init__(self, target: Target, order: int) -> None:
+        self._watch = target.watch
+        system = target.dynamics.system
+        capacity = min(most_columns(order), system.n_v - system.n_p)
+        self.sides = [_Subspace(target, side, capacity) for side in (0, 1)]
+        self._shifts = np.zeros(0, complex)
+
+    @property
+    def ready(self) -> bool:
+        return all(len(side.weights) for side in self.sides)
+
+    def add(self, solutions: Sequence[list[np.ndarray]]) -> None:
+        with self._watch.phase("recycling"):
+            for side, blocks in zip(self.sides, solutions, strict=True):
+                side.add(np.hstack(blocks))
+
+    def begin(self, shifts: np.ndarray) -> None:
+        self._shifts = shifts
+
+    def solve(self, sides: Sequence[np.ndarray]) -> list[np.ndarray]:
+        with self._watch.phase("recycling"):
+            return [side.solve(self._shifts, rhs) for side, rhs in zip(self.sides, sides, strict=False)]

@@ -1,0 +1,66 @@
+"""One pass through the loop of Algorithm 3 in Benner and Goyal."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from parqb.reduction.bases import orthonormalise
+from parqb.reduction.iterate import Iterate, Target
+from parqb.reduction.sources import second_stage_sources
+
+
+class Solves(Protocol):
+    def begin(self, shifts: np.ndarray) -> None: ...
+
+    def solve(self, sides: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Column i of the first block with K(σ_i), and of the second with its transpose."""
+
+
+@dataclass
+class Sweep:
+    result: Iterate
+    solutions: tuple[list[np.ndarray], list[np.ndarray]]
+    """Real columns that span V1 and V2, and W1 and W2."""
+    overlap: float
+    """The truncated H2 inner product of the system with the model that the sweep began from."""
+
+
+def sweep(target: Target, model: Iterate, solves: Solves) -> Sweep:
+    modes = model.modes
+    X, Y = modes.X, modes.Y
+    solves.begin(modes.shifts + target.discount)
+
+    V1, W1 = solves.solve([target.B @ (X @ model.B).T, target.Ct @ (model.C @ Y)])
+    V, W, solutions = V1, W1, ([V1], [W1])
+    if not target.linear:
+        # With V1 Yᵀ and W1 X, which are real, no complex tensor is needed.
+        right, left = second_stage_sources(target, model, modes.real_sum(V1, Y.T), modes.real_sum(W1, X))
+        V2, W2 = solves.solve([right @ X.T, left @ Y])
+        V, W, solutions = V1 + V2, W1 + W2, ([V1, V2], [W1, W2])
+
+    with target.watch.phase("orthogonalisation"):
+        bases = (
+            orthonormalise(target.dynamics, modes.real_columns(V), side=0),
+            orthonormalise(target.dynamics, modes.real_columns(W), side=1),
+        )
+    right, left = ([modes.real_columns(block) for block in side] for side in solutions)
+    return Sweep(target.project(bases), (right, left), _overlap(target, model, V))
+
+
+def _overlap(target: Target, model: Iterate, V: np.ndarray) -> float:
+    """trace(C V Yᵀ Ĉᵀ): V Yᵀ is the cross term of the error system's truncated Gramian."""
+    outputs = model.modes.real_sum(target.velocity.inner(target.Ct, V), model.modes.Y.T)
+    return float(np.vdot(outputs, model.C))
+
+
+def overlap(target: Target, model: Iterate, solves: Solves) -> float:
+    """`Sweep.overlap` from the forward half of a sweep alone."""
+    modes = model.modes
+    solves.begin(modes.shifts + target.discount)
+    [V] = solves.solve([target.B @ (modes.X @ model.B).T])
+    if not target.linear:
+        [right] = second_stage_sources(target, model, modes.real_sum(V, modes.Y.T), None)
+        V = V + solves.solve([right @ modes.X.T])[0]
+    return _overlap(target, model, V)

@@ -1,0 +1,98 @@
+"""Choosing a solver by expected time and memory, from the pattern of the matrices alone.
+
+The constants are fitted to Taylor–Hood cavities on one core. No choice depends on a clock.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parqb.parallel.machine import resources
+from parqb.parallel.matrices import multiply, nonzeros
+from parqb.parallel.runtime import MPI, PETSc
+from parqb.solvers import direct
+from parqb.solvers.pencil import Pencil
+from parqb.solvers.shifted import ShiftedSolver
+
+SOLVERS = ("auto", "direct", "fieldsplit")
+USABLE_MEMORY = 0.6
+"""The share of a rank's memory that a plan may fill."""
+
+_MOST_LEVELS = 400
+_SMALL = 8_000
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """For one copy of the operator, summed over its ranks."""
+
+    solver: str
+    seconds_per_shift: float
+    """One set-up and its four solves, on one core."""
+    shared_bytes: int
+    bytes_per_shift: int
+
+
+def matrix_bytes(pencil: Pencil) -> int:
+    entry = np.dtype(PETSc.ScalarType).itemsize + np.dtype(PETSc.IntType).itemsize
+    return entry * sum(nonzeros(part) for part in (pencil.E, pencil.A, pencil.A12, pencil.A21) if part)
+
+
+def _separator_size(pencil: Pencil) -> float:
+    """Unknowns in a cut through the mesh: their number over its diameter, found by spreading a front."""
+    velocity, comm = pencil.velocity, pencil.comm
+    if velocity.size < _SMALL:
+        return 1.5 * velocity.size**0.5
+    numbers = np.arange(velocity.start, velocity.stop)
+    weights = 2 + np.sin(numbers)
+    start = 0
+    for _ in range(2):  # The second search starts at the far end of the first.
+        front = numbers == start
+        reached, levels = front.copy(), 0
+        while levels < _MOST_LEVELS and comm.allreduce(bool(front.any()), op=MPI.LOR):
+            far, levels = numbers[front].max(initial=0), levels + 1
+            touched = sum(abs(multiply(part, front * weights)) for part in (pencil.E, pencil.A) if part)
+            front = (touched > 0) & ~reached
+            reached |= front
+        start = comm.allreduce(int(far), op=MPI.MAX)
+    return max(2.0, comm.allreduce(int(reached.sum())) / levels)
+
+
+def estimate_direct(pencil: Pencil) -> Estimate:
+    size = pencil.velocity.size + pencil.pressure.size
+    separator = _separator_size(pencil)
+    entries = min(14 * separator**2 + 20 * size * np.log2(separator + 1), size**2)
+    seconds = 1e-3 + 1.6e-9 * separator**3 + 3e-8 * entries
+    copy = matrix_bytes(pencil)
+    return Estimate("direct", seconds, 2 * copy, int(24 * entries) + 2 * copy)
+
+
+def estimate_fieldsplit(pencil: Pencil) -> Estimate:
+    from parqb.solvers.fieldsplit import FieldsplitSolver
+
+    entries = sum(nonzeros(part) for part in (pencil.A or pencil.E, pencil.A12, pencil.A21))
+    return Estimate("fieldsplit", 0.05 + 1.5e-6 * entries, *FieldsplitSolver.expected_bytes(pencil))
+
+
+def choose(pencil: Pencil, solver: str = "auto", total_bytes: float | None = None) -> Estimate:
+    """The named solver's estimate, or for "auto" that of the faster one that fits in `total_bytes`."""
+    if solver == "fieldsplit" or (solver == "auto" and direct.package() is None):
+        return estimate_fieldsplit(pencil)
+    by_lu = estimate_direct(pencil)
+    if solver == "direct" or pencil.velocity.size < _SMALL:
+        return by_lu
+    if total_bytes is None:
+        total_bytes = USABLE_MEMORY * resources(pencil.comm).bytes_per_rank * pencil.comm.size
+    by_krylov = estimate_fieldsplit(pencil)
+    fits = by_lu.shared_bytes + by_lu.bytes_per_shift <= total_bytes
+    return by_lu if fits and by_lu.seconds_per_shift <= by_krylov.seconds_per_shift else by_krylov
+
+
+def make_solver(pencil: Pencil, solver: str = "auto", capacity: int = 1) -> ShiftedSolver:
+    if solver == "auto":
+        solver = choose(pencil).solver
+    if solver == "direct":
+        return direct.DirectSolver(pencil, capacity)
+    from parqb.solvers.fieldsplit import FieldsplitSolver
+
+    return FieldsplitSolver(pencil, capacity)

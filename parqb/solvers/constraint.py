@@ -1,0 +1,50 @@
+"""Putting vectors back on a constraint."""
+
+from contextlib import ExitStack
+
+import numpy as np
+from scipy.sparse import diags
+
+from parqb.parallel.layout import Layout
+from parqb.parallel.matrices import multiply, to_petsc, to_rows, transposed
+from parqb.parallel.runtime import Mat, destroy
+from parqb.solvers.choice import make_solver
+from parqb.solvers.pencil import Pencil
+
+_ROUNDING = 2e-15
+_PASSES = 4
+
+
+class Projector:
+    """The orthogonal projector I − Gᵀ (G Gᵀ)⁻¹ G onto the null space of a constraint matrix G."""
+
+    def __init__(self, constraint: Mat, velocity: Layout, pressure: Layout) -> None:
+        self._velocity, self._pressure = velocity, pressure
+        rows = to_rows(constraint)
+        norms = np.sqrt(np.asarray(rows.multiply(rows).sum(axis=1)).ravel())
+        # Rows of unit length make G v comparable with v.
+        self._rows = to_petsc((diags(1 / np.where(norms > 0, norms, 1)) @ rows).tocsr(), velocity)
+        columns = transposed(self._rows)
+        self._gram = self._rows.matMult(columns)
+        columns.destroy()
+        self._cleanup = ExitStack()
+        self.solver = make_solver(self._cleanup.enter_context(Pencil.unconstrained(self._gram, pressure)))
+
+    def __call__(self, block: np.ndarray) -> np.ndarray:
+        if block.ndim == 1:
+            return self(block[:, None])[:, 0]
+        sizes = self._velocity.column_norms(block)
+        for _ in range(_PASSES):
+            violation = multiply(self._rows, block)
+            excess = (self._pressure.column_norms(violation) / np.where(sizes > 0, sizes, 1)).max(initial=0.0)
+            if excess <= _ROUNDING:
+                break
+            tolerance = float(np.clip(0.1 * _ROUNDING / excess, 1e-9, 1e-2))
+            multipliers = self.solver.solve(1.0, violation, tolerance=tolerance).velocity
+            block = block - multiply(self._rows, multipliers, transpose=True)
+        return block
+
+    def destroy(self) -> None:
+        self.solver.destroy()
+        self._cleanup.close()
+        destroy(self._rows, self._gram)

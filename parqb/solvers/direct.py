@@ -1,0 +1,191 @@
+"""Shifted saddle-point solves by sparse LU (MUMPS), with the analysis reused between shifts."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+
+import numpy as np
+import scipy.sparse as sparse
+
+from parqb.errors import SolverError
+from parqb.parallel.layout import Layout
+from parqb.parallel.matrices import aij, to_rows
+from parqb.parallel.runtime import COMPLEX, Mat, PETSc, destroy
+from parqb.solvers import scalars
+from parqb.solvers.options import default_options, forced_option
+from parqb.solvers.pencil import Pencil
+from parqb.solvers.shifted import TIGHT, ShiftedSolver, Slot, Solution
+
+PREFIX = "direct_"
+
+_WORKSPACE_FAILURES = (-8, -9, -11, -12, -14, -15, -17, -20)
+_OUT_OF_MEMORY = (-5, -7, -13, -19)
+_MOST_WORKSPACE_PERCENT = 20_000
+_REFINEMENTS = 3
+_WORST_RESIDUAL = 1e-6
+
+
+def package() -> str | None:
+    """The LU package to use. PETSc's own does not pivot, and crashes on a saddle point."""
+    return next(filter(PETSc.Sys.hasExternalPackage, ("mumps", "superlu_dist")), None)
+
+
+def _assemble(pencil: Pencil, width: int) -> list[Mat]:
+    """K(0), dK/dσ and, in the doubled form, i·dK/dσ, with one pattern. Each rank keeps its own rows."""
+    velocity, pressure = pencil.velocity, pencil.pressure
+    of_velocity = np.arange(velocity.size) + np.repeat(pressure.offsets[:-1], velocity.counts)
+    of_pressure = np.arange(pressure.size) + np.repeat(velocity.offsets[1:], pressure.counts)
+
+    def placed(matrix: Mat, numbers: np.ndarray) -> sparse.csr_matrix:
+        rows = to_rows(matrix)
+        shape = (rows.shape[0], velocity.size + pressure.size)
+        return sparse.csr_matrix((rows.data, numbers[rows.indices], rows.indptr), shape=shape)
+
+    # The imaginary unit carries E, so that one sum yields both sets of values on the joint pattern.
+    top = 1j * placed(pencil.E, of_velocity) - placed(pencil.A12, of_pressure)
+    if pencil.A is not None:
+        top -= placed(pencil.A, of_velocity)
+    joint = sparse.vstack([top, placed(pencil.A21, of_velocity)], format="csr")
+    parts = [joint.real, joint.imag]
+    if width == 2:
+        parts = [scalars.doubled(parts[0]), scalars.doubled(parts[1]), scalars.doubled(parts[1], 1j)]
+    return [aij(pencil.comm, part.copy(), part.shape[0]) for part in parts]
+
+
+class _Factorisation(Slot):
+    def __init__(self, solver: "DirectSolver", parts: list[Mat]) -> None:
+        self._solver, self._parts = solver, parts
+        self._matrix = parts[0].duplicate(copy=True)
+        self._x, self._b = self._matrix.createVecs()
+        self._layout = Layout(solver.pencil.comm, self._b.getLocalSize())
+        self._ksp: PETSc.KSP | None = None
+        self._shift = 0j
+
+    def set_shift(self, shift: complex) -> None:
+        same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+        self._shift = shift
+        self._parts[0].copy(self._matrix, same)
+        for factor, part in zip(
+            [shift] if COMPLEX else [shift.real, shift.imag], self._parts[1:], strict=False
+        ):
+            self._matrix.axpy(factor, part, same)
+        if self._ksp is not None:
+            self._ksp.setOperators(self._matrix)
+            self._ksp.setUp()
+        if self._ksp is None or self._ksp.getPC().getFailedReason():
+            self._analyse_and_factor()
+
+    def _analyse_and_factor(self) -> None:
+        solver = self._solver
+        while True:
+            destroy(self._ksp)
+            self._ksp = ksp = PETSc.KSP().create(solver.pencil.comm)
+            ksp.setOptionsPrefix(PREFIX)
+            ksp.setOperators(self._matrix)
+            room = solver.workspace_percent
+            with (
+                default_options(PREFIX, solver.defaults),
+                nullcontext() if room is None else forced_option(PREFIX + "mat_mumps_icntl_14", room),
+            ):
+                ksp.setFromOptions()
+                ksp.setUp()
+            solver.counts["analyses"] += 1
+            if not ksp.getPC().getFailedReason():
+                return
+            status, room = self._mumps_status()
+            if status not in _WORKSPACE_FAILURES or room > _MOST_WORKSPACE_PERCENT:
+                cause = "the matrix is singular"
+                if status in _OUT_OF_MEMORY + _WORKSPACE_FAILURES:
+                    cause = "it ran out of memory. Use fewer --groups, or --solver fieldsplit"
+                code = f" (MUMPS INFOG(1) = {status})" if status else ""
+                raise SolverError(f"the factorisation at shift {self._shift:.6g} failed{code}: {cause}")
+            solver.workspace_percent = 2 * room + 50
+            solver.counts["workspace_retries"] += 1
+
+    def _mumps_status(self) -> tuple[int, int]:
+        assert self._ksp is not None
+        pc = self._ksp.getPC()
+        if pc.getFactorSolverType() != "mumps":
+            return 0, 0
+        factor = pc.getFactorMatrix()
+        status = factor.getMumpsInfog(1), factor.getMumpsIcntl(14)
+        factor.destroy()
+        return status
+
+    def _inverse(self, block: np.ndarray, transpose: bool) -> np.ndarray:
+        assert self._ksp is not None
+        if block.shape[1] > 4 and not transpose:
+            sizes = ((len(block), self._layout.size), (None, block.shape[1]))
+            given, found = (PETSc.Mat().createDense(sizes, comm=self._layout.comm) for _ in range(2))
+            for dense in (given, found):
+                dense.setUp()
+                dense.assemble()
+            given.getDenseArray()[:] = block
+            self._ksp.matSolve(given, found)
+            result = found.getDenseArray().copy(order="F")
+            destroy(given, found)
+            return result
+        return self._each_column(self._ksp.solveTranspose if transpose else self._ksp.solve, block)
+
+    def _each_column(
+        self, operation: Callable[[PETSc.Vec, PETSc.Vec], None], block: np.ndarray
+    ) -> np.ndarray:
+        result = np.empty(block.shape, block.dtype, order="F")
+        for column, target in zip(block.T, result.T, strict=True):
+            self._b.array[:] = column
+            operation(self._b, self._x)
+            target[:] = self._x.array_r
+        return result
+
+    def _refined(self, rhs: np.ndarray, transpose: bool) -> tuple[np.ndarray, float]:
+        product = self._matrix.multTranspose if transpose else self._matrix.mult
+        solution, remainder, residual = np.zeros_like(rhs), rhs, np.inf
+        for _ in range(1 + _REFINEMENTS):
+            with np.errstate(all="ignore"):
+                solution += self._inverse(remainder, transpose)
+                remainder = rhs - self._each_column(product, solution)
+                previous, residual = residual, float(self._layout.column_norms(remainder).max())
+            if not TIGHT < residual < previous / 10:
+                break
+        return solution, residual
+
+    def solve(
+        self, top: np.ndarray, bottom: np.ndarray, transpose: bool, guess: np.ndarray | None, tolerance: float
+    ) -> Solution:
+        rhs = np.vstack([top, bottom])
+        solution, residual = self._refined(rhs, transpose)
+        if not residual <= _WORST_RESIDUAL:
+            # The analysis was made for another shift, and its pivot order may not suit this one.
+            self._analyse_and_factor()
+            solution, residual = self._refined(rhs, transpose)
+        if not residual <= _WORST_RESIDUAL:
+            raise SolverError(
+                f"the direct solve at shift {self._shift:.6g} left a relative residual of {residual:.1e}: "
+                "the matrix is singular, or nearly so"
+            )
+        return Solution(solution[: len(top)], solution[len(top) :])
+
+    def destroy(self) -> None:
+        destroy(self._ksp, self._matrix, self._x, self._b)
+
+
+class DirectSolver(ShiftedSolver):
+    """One factorisation serves the forward and the transposed solves of its shift."""
+
+    def __init__(self, pencil: Pencil, capacity: int = 1) -> None:
+        super().__init__(pencil, capacity)
+        if package() is None:
+            raise SolverError("this PETSc has neither MUMPS nor SuperLU_DIST. Use --solver fieldsplit")
+        self.defaults = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package()}
+        self.workspace_percent: int | None = None
+        self._parts: dict[int, list[Mat]] = {}
+
+    def _new_slot(self, width: int) -> Slot:
+        if width not in self._parts:
+            self._parts[width] = _assemble(self.pencil, width)
+        return _Factorisation(self, self._parts[width])
+
+    def destroy(self) -> None:
+        super().destroy()
+        for parts in self._parts.values():
+            destroy(*parts)
+        self._parts.clear()

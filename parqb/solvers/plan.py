@@ -1,0 +1,78 @@
+"""How many groups of ranks solve side by side, and how many factorisations each keeps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parqb.parallel.layout import even_offsets
+from parqb.parallel.machine import resources
+from parqb.solvers.choice import USABLE_MEMORY, Estimate, choose, matrix_bytes
+from parqb.solvers.pencil import Pencil
+
+_SHIFTS_FOR_BALANCE = 4
+_ROWS_FOR_KRYLOV = 20_000
+
+
+@dataclass(frozen=True)
+class Plan:
+    estimate: Estimate
+    group_sizes: tuple[int, ...]
+    kept_shifts: int
+    """How many set-ups a group keeps between the two stages of a sweep."""
+    expected_bytes_per_rank: int
+    usable_bytes_per_rank: int
+
+    @property
+    def solver(self) -> str:
+        return self.estimate.solver
+
+    @property
+    def groups(self) -> int:
+        return len(self.group_sizes)
+
+
+def most_groups(solver: str, order: int, ranks: int, n_v: int) -> int:
+    """The group count that is fastest when memory is no concern. Ranks beyond it enlarge the groups."""
+    shifts = (order + 1) // 2
+    if solver == "direct":
+        return min(ranks, shifts)
+    # Krylov solves differ in cost and spread well over ranks, so few large groups balance best,
+    # until a rank's rows get too few to hide its messages.
+    wanted = max(shifts // _SHIFTS_FOR_BALANCE, -(-ranks * _ROWS_FOR_KRYLOV // n_v))
+    return max(1, min(ranks, shifts, wanted))
+
+
+def plan_farm(
+    pencil: Pencil,
+    order: int,
+    other_bytes: int,
+    *,
+    solver: str = "auto",
+    groups: int | None = None,
+    bytes_per_rank: float | None = None,
+) -> Plan:
+    """`other_bytes` is what all ranks together hold besides the solvers: the system and the bases."""
+    ranks = pencil.comm.size
+    usable = bytes_per_rank or USABLE_MEMORY * resources(pencil.comm).bytes_per_rank
+    free = usable - other_bytes / ranks
+    estimate = choose(pencil, solver, free * (ranks // (groups or 1)))
+    copy = matrix_bytes(pencil)
+
+    def fixed_bytes(count: int) -> int:
+        return estimate.shared_bytes + (copy if count > 1 else 0)
+
+    def room_for_shifts(count: int) -> int:
+        return int((free * (ranks // count) - fixed_bytes(count)) // max(1, estimate.bytes_per_shift))
+
+    if groups is None:
+        counts = range(most_groups(estimate.solver, order, ranks, pencil.velocity.size), 0, -1)
+        groups = next((count for count in counts if room_for_shifts(count) >= 1), 1)
+    kept = max(1, min(room_for_shifts(groups), -(-order // groups) + 1, order))
+    group_bytes = fixed_bytes(groups) + kept * estimate.bytes_per_shift
+    return Plan(
+        estimate,
+        tuple(np.diff(even_offsets(ranks, groups)).tolist()),
+        kept,
+        int(other_bytes / ranks + group_bytes / (ranks // groups)),
+        int(usable),
+    )
