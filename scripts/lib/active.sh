@@ -58,7 +58,7 @@ add_to_active_environment() {
     fi
     # With every installed version held, pip can only add; the move makes the additions appear all at once.
     "$python" "$root/scripts/lib/packages.py" installed >"$staging/held.txt"
-    "$python" "${pip[@]}" install --quiet --disable-pip-version-check --no-warn-script-location \
+    "$python" "${pip[@]}" install --quiet --disable-pip-version-check --no-warn-script-location --no-warn-conflicts \
         --constraint "$staging/held.txt" --prefix "$staging" "${requirements[@]}" ||
         fail "pip could not add to the active environment; its message is above. Install these in it: ${requirements[*]}"
     mv "$staging" "$additions/added-$(date +%s)-$$"
