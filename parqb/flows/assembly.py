@@ -35,7 +35,7 @@ def add_matrices(
         cells = slice(start, start + _CELLS_AT_ONCE)
         i, j = np.broadcast_arrays(row_numbers[cells, :, None], column_numbers[cells, None, :])
         entries, kept = values(cells).reshape(i.shape), _own(i, rows) & (j >= 0)
-        largest = max(largest, abs(entries).max())
+        largest = max(largest, float(np.abs(entries).max()))
         parts.append(csr_matrix((entries[kept], (i[kept] - rows.start, j[kept])), shape=shape).tocoo())
     data, i, j = (np.concatenate([getattr(part, name) for part in parts]) for name in ("data", "row", "col"))
     matrix = csr_matrix((data, (i, j)), shape=shape)

@@ -1,0 +1,230 @@
+from contextlib import contextmanager
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy.sparse import bmat, csr_matrix, diags, identity
+from scipy.sparse.linalg import splu
+
+from parqb.errors import InputError, SolverError
+from parqb.flows.cavity import cavity_rows
+from parqb.parallel.layout import Layout
+from parqb.parallel.matrices import to_petsc
+from parqb.parallel.runtime import MPI
+from parqb.solvers import fieldsplit_hierarchy, fieldsplit_schur
+from parqb.solvers.fieldsplit import FieldsplitSolver
+from parqb.solvers.fieldsplit_thinning import thinned
+from parqb.solvers.options import default_options
+from parqb.solvers.pencil import Pencil
+
+
+def random_matrices(n_v, n_p):
+    generator = np.random.default_rng(n_v)
+    shapes = (n_v, n_v), (n_v, n_v), (n_v, n_p), (n_p, n_v)
+    E, A, A12, A21 = (generator.standard_normal(shape) for shape in shapes)
+    np.fill_diagonal(E, 0)
+    np.fill_diagonal(A, 0)
+    return tuple(map(csr_matrix, (E, A, A12, A21)))
+
+
+@cache
+def cavity(dimension=2, cells=8, reynolds=20.0):
+    rows = cavity_rows(dimension, cells, reynolds, MPI.COMM_SELF)
+    return rows.E11, rows.A11, rows.A12, rows.A21
+
+
+@pytest.fixture
+def multilevel(monkeypatch):
+    """Make small problems take the path of large ones."""
+    for module in (fieldsplit_hierarchy, fieldsplit_schur):
+        monkeypatch.setattr(module, "COARSE_SIZE", 30)
+    options = {"start": "multigrid"} | {
+        f"{name}_coarsening_pc_gamg_coarse_eq_limit": 30 for name in ("velocity", "laplacian")
+    }
+    with default_options("krylov_", options):
+        yield
+
+
+@contextmanager
+def solver_for(comm, matrices, lopsided=False, capacity=1):
+    E, A, A12, A21 = matrices
+    v, p = (Layout(comm, n * (comm.rank == 0)) if lopsided else Layout.even(comm, n) for n in A12.shape)
+    blocks = (E, v, v), (A, v, v), (A12, v, p), (A21, p, v)
+    own = (None if M is None else to_petsc(M[rows.start : rows.stop], columns) for M, rows, columns in blocks)
+    pencil = Pencil(*own, v, p)
+    with FieldsplitSolver(pencil, capacity) as solver:
+        yield solver
+    pencil.destroy()
+
+
+class Problem:
+    """A right-hand side and its solution by SciPy."""
+
+    def __init__(self, solver, matrices, shift, transpose=False, constraint=1.0):
+        E, A, A12, A21 = matrices
+        F = shift * E if A is None else shift * E - A
+        K = bmat([[F, -A12], [A21, None]], "csc") if A21.shape[0] else F
+        rhs = np.random.default_rng(0).standard_normal(K.shape[0])
+        rhs[E.shape[0] :] *= constraint
+        x = splu(K.tocsc()).solve(rhs, "T" if transpose else "N")
+        v, p = solver.pencil.velocity, solver.pencil.pressure
+        own = slice(v.start, v.stop), slice(v.size + p.start, v.size + p.stop)
+        self.top, self.bottom = (rhs[rows] for rows in own)
+        self.velocity, self.pressure = (x[rows] for rows in own)
+        self.solver, self.shift, self.transpose = solver, shift, transpose
+
+    def check(self, accuracy=1e-7, **options):
+        """Solve, compare, and return the iterations."""
+        before, norm = self.solver.counts["iterations"], self.solver.pencil.velocity.norm
+        found = self.solver.solve(
+            self.shift, self.top, constraint=self.bottom, transpose=self.transpose, **options
+        )
+        assert norm(found.velocity - self.velocity) <= accuracy * norm(self.velocity)
+        assert norm(found.pressure - self.pressure) <= 10 * accuracy * norm(self.pressure)
+        return self.solver.counts["iterations"] - before
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(("n_v", "n_p", "lopsided"), [(10, 1, False), (24, 5, True), (12, 0, False)])
+def test_random_unsymmetric_systems_without_a_diagonal(comm, n_v, n_p, lopsided):
+    matrices = random_matrices(n_v, n_p)
+    with solver_for(comm, matrices, lopsided) as solver:
+        for shift, transpose in [(0.0, False), (1 + 2j, False), (1 + 2j, True), (3j, True), (2.0, True)]:
+            Problem(solver, matrices, shift, transpose).check(1e-8)
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+@pytest.mark.parametrize("shift", [0.0, 2 + 3j, 1e-3 + 40j, 1e9])
+def test_the_first_rung_solves_a_flow_at_any_shift(multilevel, shift, transpose):
+    with solver_for(MPI.COMM_SELF, cavity()) as solver:
+        assert Problem(solver, cavity(), shift, transpose, constraint=0).check() < 90
+        assert not solver.counts["retries"]
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("lopsided", [False, True])
+def test_multigrid_on_several_ranks(comm, multilevel, lopsided):
+    E, A, A12, A21 = cavity(cells=6)
+    matrices = E, A, A12, diags(np.linspace(-1, -2, A21.shape[0])) @ A21
+    with solver_for(comm, matrices, lopsided) as solver:
+        assert Problem(solver, matrices, 20 + 30j, not lopsided).check(1e-2, tolerance=1e-4) < 40
+
+
+def test_a_mass_matrix_alone(multilevel):
+    E, _, A12, A21 = cavity()
+    with solver_for(MPI.COMM_SELF, (E, None, A12, A21)) as solver:
+        assert Problem(solver, (E, None, A12, A21), 1.0).check() < 50
+
+
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_an_ode_by_multigrid_or_with_nothing_to_coarsen(multilevel, diagonal):
+    E, A, A12, A21 = cavity()
+    matrices = E, -identity(E.shape[0], format="csr") if diagonal else A, A12[:, :0], A21[:0]
+    with solver_for(MPI.COMM_SELF, matrices) as solver:
+        assert Problem(solver, matrices, 1 + 1j, transpose=True).check() < 30
+
+
+def test_slots_take_new_shifts_and_keep_old_ones(multilevel):
+    with solver_for(MPI.COMM_SELF, cavity(), capacity=2) as solver:
+        problems = [Problem(solver, cavity(), shift) for shift in (1e4 + 1j, 1 + 1j, 300j)]
+        iterations = [problem.check() for problem in (*problems, *problems)]
+        assert iterations[:3] == iterations[3:]
+        assert solver.counts["set_ups"] == 5
+
+
+def test_iterations_hardly_grow_with_the_mesh():
+    iterations = []
+    for cells in (16, 40):
+        with solver_for(MPI.COMM_SELF, cavity(cells=cells)) as solver:
+            solver.solve(0.5, np.ones(solver.pencil.velocity.size).cumsum(), tolerance=1e-8)
+            iterations.append(solver.counts["iterations"])
+    assert iterations[1] <= 1.5 * iterations[0]
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+def test_a_guess_saves_what_it_is_worth(multilevel, transpose):
+    with solver_for(MPI.COMM_SELF, cavity()) as solver:
+        problem, nearby = (
+            Problem(solver, cavity(), s, transpose, constraint=0) for s in (2 + 3j, 2.0001 + 3j)
+        )
+        v = problem.velocity
+        guesses = None, v, nearby.velocity, 1e6 * v.conj()[::-1], 0 * v, np.nan * v
+        cold, exact, near, *bad = (problem.check(1e-5, tolerance=1e-8, guess=guess) for guess in guesses)
+    assert exact == 0
+    assert near < 0.6 * cold
+    assert max(bad) <= cold + 2
+
+
+def test_a_tolerance_below_rounding_is_accepted(multilevel):
+    with solver_for(MPI.COMM_SELF, cavity()) as solver:
+        Problem(solver, cavity(), 5.0).check(1e-10, tolerance=1e-18)
+        assert not solver.counts["retries"]
+
+
+@pytest.mark.ranks
+def test_a_stalled_solve_climbs_the_ladder_and_remembers(comm):
+    matrices = random_matrices(14, 3)
+    with (
+        default_options("krylov_", {"start": "multigrid", "ksp_max_it": 8}),
+        solver_for(comm, matrices) as solver,
+    ):
+        Problem(solver, matrices, 1 + 1j).check()
+        retries = solver.counts["retries"]
+        Problem(solver, matrices, 1 + 0.5j, transpose=True).check()
+        assert solver.counts["retries"] == retries > 0
+
+
+@pytest.mark.ranks
+def test_a_singular_shift_fails_on_every_rank_and_leaves_the_solver_usable(comm):
+    _, _, A12, A21 = random_matrices(10, 2)
+    E = identity(10, format="csr")
+    with solver_for(comm, (E, 2 * E, A12, A21)) as solver:
+        with pytest.raises(
+            SolverError, match=r"shift 2\+0j stalled at a relative residual of .* direct solver"
+        ):
+            solver.solve(2.0, np.ones(solver.pencil.velocity.local_size))
+        Problem(solver, (E, 2 * E, A12, A21), 3.0).check()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"velocity_pc_type": "lu"},
+        {"velocity_multigrid": "false", "velocity_sub_pc_factor_levels": 3},
+        {"schur": "lsc"},
+        {"start": "ilu"},
+        {"pc_fieldsplit_schur_fact_type": "full"},
+        {"fieldsplit_pressure_ksp_type": "gmres"},
+        {"ksp_rtol": 1e-9},
+    ],
+)
+def test_options_reach_the_solver(multilevel, options):
+    from parqb.parallel.runtime import PETSc
+
+    def iterations():
+        with solver_for(MPI.COMM_SELF, cavity()) as solver:
+            return Problem(solver, cavity(), 1 + 1j, transpose=True).check()
+
+    default = iterations()
+    PETSc.Options().delValue("krylov_start")
+    with default_options("krylov_", {"start": "multigrid"} | options):
+        assert iterations() != default
+
+
+def test_an_unknown_choice_is_refused():
+    with (
+        default_options("krylov_", {"schur": "pcd"}),
+        solver_for(MPI.COMM_SELF, random_matrices(10, 2)) as solver,
+        pytest.raises(InputError, match="-krylov_schur must be one of cahouet_chabard, lsc"),
+    ):
+        solver.solve(1.0, np.ones(10))
+
+
+def test_thinning_drops_weak_couplings_but_not_diffusion():
+    n = 200
+    E = diags([1.0] * 21, range(-10, 11), (n, n), format="csr")
+    diffusion = 30 * identity(n, format="csr") - E
+    weak = csr_matrix(np.full((n, n), 1e-3)) - 1e-3 * E
+    assert abs(thinned((diffusion + weak)[50:], E[50:], 50) - diffusion[50:]).max() < 1e-15
+    wide = csr_matrix(n * np.eye(n) - 1)
+    assert (thinned(wide, identity(n, format="csr"), 0) != wide).nnz == 0
