@@ -6,15 +6,25 @@ Names load on first use, so that reduced models work without MPI or PETSc.
 from importlib import import_module
 from typing import Any
 
-from parqb.errors import InputError, ParqbError, SolverError
+from parqb.errors import InputError, ParqbError, ParqbWarning, SolverError
 from parqb.version import __version__
 
 _HOMES = {
+    "QBSystem": "parqb.system.qb_system",
+    "load_system": "parqb.io.systems",
+    "save_system": "parqb.io.systems",
+    "reduce": "parqb.pipeline.reduce",
+    "Result": "parqb.pipeline.result",
+    "simulate": "parqb.pipeline.simulate",
+    "truncated_gramians": "parqb.rom.norms",
+    "truncated_h2_norm": "parqb.rom.norms",
+    "truncated_h2_distance": "parqb.rom.norms",
+    "h2_norm": "parqb.rom.norms",
     "ReducedModel": "parqb.rom.model",
     "load_rom": "parqb.rom.file",
 }
 
-__all__ = ["InputError", "ParqbError", "SolverError", "__version__"]
+__all__ = ["InputError", "ParqbError", "ParqbWarning", "SolverError", "__version__"]
 __all__ += _HOMES
 
 

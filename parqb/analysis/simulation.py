@@ -73,7 +73,7 @@ def checked_input(dynamics: Dynamics, u: Any, times: np.ndarray) -> InputSignal:
         else:
             signal = as_input(u, system.inputs)
         signal.check_covers(times[0], times[-1])
-    if system.v0 is not None:
+    if system.v0 is not None and dynamics.u0 is not None:
         residual, consistent = dynamics.constraint_residual(system.v0, signal(times[0]))
         if not consistent:
             raise InputError(

@@ -40,8 +40,8 @@ def load_system(
         )
     elif reynolds is not None or pressure_outputs or robin_penalty is not None:
         raise InputError(
-            f"{path}: --reynolds, --pressure-outputs and --robin-penalty are for the benchmark layout, and this "
-            "file's matrices are used as they are. Leave them out"
+            f"{path}: --reynolds, --pressure-outputs and --robin-penalty are for the benchmark layout, "
+            "and this file's matrices are used as they are. Leave them out"
         )
     else:
         rows = read_system_file(path, comm, inputs)

@@ -22,12 +22,17 @@ try:
 except (ImportError, RuntimeError) as error:
     raise ParqbError(f"{error}. {HOW_TO_GET_PETSC}") from error
 
-__all__ = ["COMPLEX", "MPI", "Comm", "Mat", "PETSc", "destroy"]
+__all__ = ["COMPLEX", "MPI", "Comm", "Mat", "PETSc", "destroy", "mpi_library"]
 
 COMPLEX = bool(np.issubdtype(PETSc.ScalarType, np.complexfloating))
 
 Comm = Any
 Mat = Any
+
+
+def mpi_library() -> str:
+    first_line = MPI.Get_library_version().strip("\0").splitlines()[0]
+    return " ".join(first_line.split(",")[0].replace("Version:", "").split())
 
 
 def destroy(*objects: Any) -> None:

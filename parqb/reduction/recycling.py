@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import lapack, rsf2csf, schur
 
-from parqb.errors import SolverError
 from parqb.parallel.failure import on_root
 from parqb.parallel.matrices import multiply, pack, unpack
 from parqb.parallel.qr import qr
 from parqb.reduction.iterate import Target
+from parqb.reduction.state import Saved
 
 _FORGETTING = 0.1
 _NEGLIGIBLE = 1e-11
@@ -17,6 +17,13 @@ _NEGLIGIBLE = 1e-11
 
 def most_columns(order: int) -> int:
     return 8 * order + 40
+
+
+def pays(target: Target, order: int, seconds_per_shift: float) -> bool:
+    """Whether a cheap sweep, which still does the tensor work at full size, saves most of a full one."""
+    H = target.dynamics.H
+    overhead = 2e-3 + 5e-10 * target.velocity.size * order * most_columns(order)
+    return 0.6 * order * seconds_per_shift > 1.5 * (overhead + (0 if H is None else H.sweep_seconds(order)))
 
 
 class _Subspace:
@@ -91,3 +98,15 @@ class Recycler:
     def solve(self, sides: Sequence[np.ndarray]) -> list[np.ndarray]:
         with self._watch.phase("recycling"):
             return [side.solve(self._shifts, rhs) for side, rhs in zip(self.sides, sides, strict=False)]
+
+    def save(self) -> Saved:
+        blocks = {name: side.basis for name, side in zip("VW", self.sides, strict=True)}
+        return Saved(
+            blocks, {name: side.weights.tolist() for name, side in zip("VW", self.sides, strict=True)}
+        )
+
+    def restore(self, saved: Saved) -> None:
+        for name, side in zip("VW", self.sides, strict=True):
+            side.weights = np.array(saved.values[name])
+            if len(side.weights):
+                side.use(saved.blocks[name])

@@ -6,8 +6,11 @@ from scipy.linalg import block_diag
 from parqb.errors import InputError
 from parqb.parallel.matrices import multiply
 from parqb.reduction.iterate import Iterate, Target
+from parqb.rom.arrays import inverse_mass
 from parqb.rom.model import ReducedModel
 from parqb.solvers.farm import Farm
+
+_NONLINEARITY = 0.1
 
 
 def _rates(target: Target, farm: Farm) -> tuple[float, float, np.ndarray]:
@@ -62,10 +65,37 @@ def random_start(target: Target, farm: Farm, order: int, seed: int) -> Iterate:
     H = N = None
     if dynamics.H is not None:
         H = random.standard_normal((order,) * 3)
-        H = (H + H.transpose(0, 2, 1)) * (weights / amplitude / order)[:, None, None] * STRENGTH
+        H = (H + H.transpose(0, 2, 1)) * (weights / amplitude / order)[:, None, None] * _NONLINEARITY
     if dynamics.N:
-        N = random.standard_normal((len(dynamics.N), order, order)) * weights[:, None] * STRENGTH / order**0.5
+        N = (
+            random.standard_normal((len(dynamics.N), order, order))
+            * weights[:, None]
+            * _NONLINEARITY
+            / order**0.5
+        )
     return Iterate(A, B, C, N, target.modes(A), lambda: H)
 
 
-STRENGTH = 0.1
+_NONLINEARITY = 0.1
+
+
+def given_start(target: Target, rom: ReducedModel, order: int) -> Iterate:
+    """The user's model, with Ê = I and the target's scaling. A state that only carries v0 is left out."""
+    dynamics, scale = target.dynamics, target.input_scale
+    kept = slice(0, order)
+    inverse = inverse_mass(rom.E[kept, kept])
+    A = inverse @ rom.A[kept, kept] - target.discount * np.eye(order)
+    inputs = [inverse @ rom.B[kept]]
+    if dynamics.Buu is not None:
+        inputs.append(
+            np.zeros((order, rom.inputs**2)) if rom.Buu is None else scale * inverse @ rom.Buu[kept]
+        )
+    if dynamics.w0 is not None:
+        inputs.append(np.zeros((order, 1)) if rom.x0 is None else rom.x0[kept, None] / scale)
+    H = N = None
+    if dynamics.H is not None and rom.H is not None:
+        H = np.tensordot(scale * inverse, rom.H.reshape((rom.order,) * 3)[kept, kept, kept], 1)
+        H = (H + H.transpose(0, 2, 1)) / 2
+    if dynamics.N and rom.N is not None:
+        N = scale * inverse @ rom.N[:, kept, kept]
+    return Iterate(A, np.hstack(inputs), rom.C[:, kept], N, target.modes(A), lambda: H)

@@ -21,7 +21,7 @@ class Solves(Protocol):
 @dataclass
 class Sweep:
     result: Iterate
-    solutions: tuple[list[np.ndarray], list[np.ndarray]]
+    solutions: list[list[np.ndarray]]
     """Real columns that span V1 and V2, and W1 and W2."""
     overlap: float
     """The truncated H2 inner product of the system with the model that the sweep began from."""
@@ -45,8 +45,8 @@ def sweep(target: Target, model: Iterate, solves: Solves) -> Sweep:
             orthonormalise(target.dynamics, modes.real_columns(V), side=0),
             orthonormalise(target.dynamics, modes.real_columns(W), side=1),
         )
-    right, left = ([modes.real_columns(block) for block in side] for side in solutions)
-    return Sweep(target.project(bases), (right, left), _overlap(target, model, V))
+    spans = [[modes.real_columns(block) for block in side] for side in solutions]
+    return Sweep(target.project(bases), spans, _overlap(target, model, V))
 
 
 def _overlap(target: Target, model: Iterate, V: np.ndarray) -> float:

@@ -7,16 +7,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parqb.errors import InputError
 from parqb.parallel.machine import resources
 from parqb.parallel.matrices import multiply, nonzeros
 from parqb.parallel.runtime import MPI, PETSc
 from parqb.solvers import direct
+from parqb.solvers.fieldsplit import FieldsplitSolver
 from parqb.solvers.pencil import Pencil
 from parqb.solvers.shifted import ShiftedSolver
 
 SOLVERS = ("auto", "direct", "fieldsplit")
 USABLE_MEMORY = 0.6
 """The share of a rank's memory that a plan may fill."""
+
+ENTRY_BYTES = np.dtype(PETSc.ScalarType).itemsize + np.dtype(PETSc.IntType).itemsize
 
 _MOST_LEVELS = 400
 _SMALL = 8_000
@@ -34,8 +38,7 @@ class Estimate:
 
 
 def matrix_bytes(pencil: Pencil) -> int:
-    entry = np.dtype(PETSc.ScalarType).itemsize + np.dtype(PETSc.IntType).itemsize
-    return entry * sum(nonzeros(part) for part in (pencil.E, pencil.A, pencil.A12, pencil.A21) if part)
+    return ENTRY_BYTES * sum(nonzeros(part) for part in (pencil.E, pencil.A, pencil.A12, pencil.A21) if part)
 
 
 def _separator_size(pencil: Pencil) -> float:
@@ -68,14 +71,14 @@ def estimate_direct(pencil: Pencil) -> Estimate:
 
 
 def estimate_fieldsplit(pencil: Pencil) -> Estimate:
-    from parqb.solvers.fieldsplit import FieldsplitSolver
-
     entries = sum(nonzeros(part) for part in (pencil.A or pencil.E, pencil.A12, pencil.A21))
     return Estimate("fieldsplit", 0.05 + 1.5e-6 * entries, *FieldsplitSolver.expected_bytes(pencil))
 
 
 def choose(pencil: Pencil, solver: str = "auto", total_bytes: float | None = None) -> Estimate:
     """The named solver's estimate, or for "auto" that of the faster one that fits in `total_bytes`."""
+    if solver not in SOLVERS:
+        raise InputError(f"--solver must be one of {', '.join(SOLVERS)}, not {solver!r}")
     if solver == "fieldsplit" or (solver == "auto" and direct.package() is None):
         return estimate_fieldsplit(pencil)
     by_lu = estimate_direct(pencil)
@@ -93,6 +96,4 @@ def make_solver(pencil: Pencil, solver: str = "auto", capacity: int = 1) -> Shif
         solver = choose(pencil).solver
     if solver == "direct":
         return direct.DirectSolver(pencil, capacity)
-    from parqb.solvers.fieldsplit import FieldsplitSolver
-
     return FieldsplitSolver(pencil, capacity)

@@ -76,7 +76,7 @@ class Farm(Destroyable):
     def solve(
         self, sides: Sequence[np.ndarray], guesses: Sequence[np.ndarray] = (), tolerance: float = TIGHT
     ) -> list[np.ndarray]:
-        """Column i of `sides[0]` is solved with K(σ_i), and that of `sides[1]`, if given, with its transpose."""
+        """Solve column i of `sides[0]` with K(σ_i), and of `sides[1]`, if given, with its transpose."""
         groups, solver = self._groups, self._solver
         with self._watch.phase("exchange"):
             own = [groups.deal(self._layout, block, self._group_of_shift) for block in (*sides, *guesses)]

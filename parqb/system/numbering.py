@@ -12,7 +12,7 @@ class Numbering(Layout):
     """A layout in which rank q owns the user's unknowns i with `rank_of[i] == q`, in ascending order."""
 
     def __init__(self, comm: Comm, rank_of: np.ndarray) -> None:
-        super().__init__(comm, np.count_nonzero(rank_of == comm.rank))
+        super().__init__(comm, int(np.count_nonzero(rank_of == comm.rank)))
         self.to_user = np.argsort(rank_of, kind="stable")
         self.from_user = np.empty_like(self.to_user)
         self.from_user[self.to_user] = np.arange(self.size)

@@ -10,6 +10,7 @@ from parqb.parallel.lifetime import Destroyable
 from parqb.parallel.matrices import to_petsc, to_rows
 from parqb.parallel.runtime import MPI, Comm, destroy
 from parqb.system.constant_pressure import fix_last_pressure, has_constant_pressure
+from parqb.system.element_quadratic import ElementQuadratic
 from parqb.system.numbering import Numbering
 from parqb.system.partition import partition
 from parqb.system.quadratic import Quadratic
@@ -23,8 +24,6 @@ def _quadratic(velocity: Numbering, H: Triplets | ElementForm | None) -> Quadrat
         return None
     numbers = velocity.from_user
     if isinstance(H, ElementForm):
-        from parqb.system.element_quadratic import ElementQuadratic
-
         cells = np.where(H.cells < 0, -1, numbers[H.cells])
         return ElementQuadratic(velocity, ElementForm(cells, H.geometry, H.reference))
     if not velocity.comm.allreduce(bool(H.value.any()), op=MPI.LOR):

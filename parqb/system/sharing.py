@@ -10,11 +10,11 @@ import scipy.sparse as sparse
 from parqb.errors import InputError
 from parqb.parallel.failure import together
 from parqb.parallel.runtime import Comm, PETSc
+from parqb.system.names import NAMES, paper_name
 from parqb.system.normalise import normalise
 from parqb.system.rows import ElementForm, SystemRows, Triplets
 
 _KEPT_DISTRIBUTED = ("E11", "A11", "A12", "A21")
-_ALIASES = {"E": "E11", "A": "A11"}
 
 
 def _without_rows(rows: SystemRows) -> SystemRows:
@@ -64,7 +64,9 @@ def rows_from_arrays(comm: Comm, arrays: Mapping[str, Any]) -> SystemRows:
     """Check named arrays. Rank 0's copies are read, and the large PETSc matrices stay distributed."""
     whole, distributed = {}, {}
     for name, item in arrays.items():
-        role = _ALIASES.get(name.upper(), name.upper())
+        role = paper_name(name)
+        if role is None:
+            raise InputError(f"a system has no array {name}. The names are {', '.join(NAMES)}")
         if role in _KEPT_DISTRIBUTED and isinstance(item, PETSc.Mat) and item.comm.size > 1:
             with together(comm):
                 distributed[role] = _own_rows(name, item)

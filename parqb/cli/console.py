@@ -1,0 +1,52 @@
+"""Printing, on rank 0 only, and starting MPI for the commands that need it."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from parqb.errors import InputError
+from parqb.parallel.launcher import launch, mismatch
+
+
+def mpi_started() -> bool:
+    return "parqb.parallel.runtime" in sys.modules
+
+
+def is_root() -> bool:
+    if mpi_started():
+        from parqb.parallel.runtime import MPI
+
+        if MPI.COMM_WORLD.size > 1:
+            return MPI.COMM_WORLD.rank == 0
+    return launch().rank == 0
+
+
+def say(text: str, *, error_stream: bool = False) -> None:
+    if not is_root():
+        return
+    stream = sys.stderr if error_stream else sys.stdout
+    try:
+        print(text, file=stream, flush=True)
+    except BrokenPipeError:
+        # A reader that has gone, such as `head`, is no reason to lose the run.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def warn(message: object, *details: Any, **more: Any) -> None:
+    say(f"warning: {message}", error_stream=True)
+
+
+@contextmanager
+def parallel_world() -> Iterator[Any]:
+    """The communicator of all ranks, with one BLAS thread each. Refuses a launcher from the wrong MPI."""
+    import scipy.linalg  # noqa: F401  Its BLAS must be loaded before its threads can be limited.
+
+    from parqb.parallel.machine import BlasThreads
+    from parqb.parallel.runtime import MPI, mpi_library
+
+    if complaint := mismatch(MPI.COMM_WORLD.size, mpi_library()):
+        raise InputError(complaint)
+    with BlasThreads(MPI.COMM_WORLD).limited():
+        yield MPI.COMM_WORLD

@@ -1,0 +1,1 @@
+"""Whole jobs, from a system to a result: what the commands and the Python interface share."""
