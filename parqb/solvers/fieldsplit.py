@@ -2,7 +2,7 @@
 
 from parqb.parallel.matrices import nonzeros
 from parqb.parallel.runtime import COMPLEX, PETSc, destroy
-from parqb.solvers.fieldsplit_ladder import RUNGS, SHORT_ROW
+from parqb.solvers.fieldsplit_ladder import PLANAR_ROW, RUNGS, SHORT_ROW
 from parqb.solvers.fieldsplit_shared import Shared
 from parqb.solvers.fieldsplit_slot import FieldsplitSlot
 from parqb.solvers.pencil import Pencil
@@ -38,7 +38,8 @@ class FieldsplitSolver(ShiftedSolver):
         vectors = (2 * RUNGS[0].restart + 25) * 16 * (n_v + n_p)
         interpolation, laplacian = 5 * n_v, 3 * 60 * n_p
         shared = 20 * kept + (16 + index) * (interpolation + laplacian) + vectors
-        return int(shared), int(2.1 * entry * kept + 100 * n_v)
+        copies = 3.2 if kept < PLANAR_ROW * n_v else 2.1  # The matrix and its ILU factors.
+        return int(shared), int(copies * entry * kept + 100 * n_v)
 
     def destroy(self) -> None:
         super().destroy()

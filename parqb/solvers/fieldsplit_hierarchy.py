@@ -17,13 +17,21 @@ COARSE_SIZE = 1500
 _GAMG = {
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": COARSE_SIZE,
-    "pc_gamg_aggressive_coarsening": 1,
     "pc_gamg_esteig_ksp_type": "gmres",
     "mg_levels_ksp_type": "richardson",
     "mg_levels_pc_type": "none",
     "mg_coarse_pc_type": "none",
 }
-# Squaring the graph, the default of newer versions, takes five times the memory of the matrix.
+_PACE: dict[str, dict[str, object]] = {
+    "velocity": {"pc_gamg_aggressive_coarsening": 1},
+    # The Laplacian's stencil is two cells wide already, and its levels cost little beside the velocity's.
+    "laplacian": {
+        "pc_gamg_aggressive_coarsening": 0,
+        "pc_gamg_threshold": 0.02,
+        "pc_gamg_threshold_scale": 0,
+    },
+}
+# Squaring the graph, the default of newer versions, takes several times the memory of the matrix.
 if PETSc.Sys.getVersion() >= (3, 20):
     _GAMG["pc_gamg_aggressive_square_graph"] = "false"
 
@@ -37,6 +45,7 @@ class Level:
         if layout.local_size:
             self._both += np.finfo(float).tiny * eye(*E.shape, layout.start, format="csr")
         self._both.sort_indices()
+        self.entries: int = layout.comm.allreduce(self._both.nnz)
 
     def _with(self, values: np.ndarray) -> csr_matrix:
         return csr_matrix((values, self._both.indices, self._both.indptr), shape=self._both.shape)
@@ -61,7 +70,7 @@ def _interpolations(operator: Mat, name: str) -> list[Mat]:
     gamg, prefix = PETSc.PC().create(operator.getComm()), f"{PREFIX}{name}_coarsening_"
     gamg.setOptionsPrefix(prefix)
     gamg.setOperators(symmetric)
-    with default_options(prefix, _GAMG):
+    with default_options(prefix, _GAMG | _PACE[name]):
         gamg.setFromOptions()
         gamg.setUp()
     interpolations = [gamg.getMGInterpolation(level) for level in range(gamg.getMGLevels() - 1, 0, -1)]

@@ -16,6 +16,9 @@ SMALL = 500
 SHORT_ROW = 48
 """Quadratic elements have fewer entries in a row than this in 2D, and more in 3D."""
 
+PLANAR_ROW = 24
+"""The mean row is shorter than this in 2D, where one more level of ILU fill costs little and gains much."""
+
 _SCHUR_KINDS = ("cahouet_chabard", "lsc")
 
 

@@ -28,7 +28,7 @@ def write(vector: Any, values: np.ndarray) -> None:
 
 
 class _Action:
-    """Two PETSc routines with the shape of `matrix`. Width 2 says that it is a complex matrix in real form."""
+    """Two PETSc routines with the shape of `matrix`. At width 2 that is a complex matrix in real form."""
 
     def __init__(self, matrix: Mat, forward: Callable, transposed: Callable, width: int) -> None:
         self._vectors = matrix.createVecs()

@@ -4,7 +4,7 @@ import numpy as np
 
 from parqb.parallel.layout import total
 from parqb.parallel.matrices import to_rows
-from parqb.parallel.runtime import COMPLEX, Mat, destroy
+from parqb.parallel.runtime import COMPLEX, Mat, PETSc, destroy
 from parqb.solvers import scalars
 from parqb.solvers.fieldsplit_maps import Product
 from parqb.solvers.pencil import Pencil
@@ -23,6 +23,9 @@ class Blocks:
     def __init__(self, pencil: Pencil) -> None:
         self.pencil = pencil
         self.E, self.A12, self.A21 = Product(pencil.E), Product(pencil.A12), Product(pencil.A21)
+        if pencil.A is not None:
+            # The components of a node share a pattern, but PETSc's product for such rows is a third slower.
+            pencil.A.setOption(PETSc.Mat.Option.USE_INODES, False)
         self.A = None if pencil.A is None else Product(pencil.A)
         sums = [0.0 if matrix is None else abs(diagonal(matrix)).sum() for matrix in (pencil.E, pencil.A)]
         sums += [abs(to_rows(matrix).data).sum() for matrix in (pencil.A21, pencil.A12)]

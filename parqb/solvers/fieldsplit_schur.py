@@ -13,8 +13,9 @@ from parqb.solvers.fieldsplit_krylov import Krylov
 from parqb.solvers.fieldsplit_operator import Operator, diagonal
 from parqb.solvers.pencil import Pencil
 
-# The diagonal of A misses part of the inverse, so the pressure mass that it gives is too light.
-_VISCOUS_WEIGHT = 0.5
+# Diagonals stand in for E and A. These weights make up for it on Taylor–Hood elements; the optimum is flat.
+_INERTIAL_WEIGHT = 3.0
+_VISCOUS_WEIGHT = 0.4
 # The commutator amplifies what the Laplace solves leave.
 _COMMUTATOR_TOLERANCE = 1e-4
 
@@ -90,7 +91,7 @@ class SchurApproximations:
         """
         result = np.zeros_like(rhs)
         if operator.shift:
-            result += operator.shift * self._cycle(rhs, operator.transpose)
+            result += _INERTIAL_WEIGHT * operator.shift * self._cycle(rhs, operator.transpose)
         if self._pencil.A is not None:
             inverse, constant = self._viscous
             result += inverse * rhs + constant * total(self._pencil.comm, rhs.sum(keepdims=True))

@@ -9,7 +9,7 @@ from parqb.parallel.runtime import destroy
 from parqb.solvers.fieldsplit_cycle import Cycle
 from parqb.solvers.fieldsplit_hierarchy import Hierarchy
 from parqb.solvers.fieldsplit_krylov import Krylov, Outcome, SchurKrylov
-from parqb.solvers.fieldsplit_ladder import Ladder, Rung, choice
+from parqb.solvers.fieldsplit_ladder import PLANAR_ROW, Ladder, Rung, choice
 from parqb.solvers.fieldsplit_operator import Blocks, Operator
 from parqb.solvers.fieldsplit_schur import SchurApproximations
 from parqb.solvers.fieldsplit_thinning import thinned
@@ -41,7 +41,8 @@ class Shared:
     def new_cycle(self, rung: Rung) -> Cycle:
         hierarchy = self._hierarchy(rung)
         depth = len(hierarchy.levels) if rung.multigrid else 1
-        return Cycle(hierarchy, depth, rung.fill, exact=rung.exact or depth > 1)
+        planar = hierarchy.levels[0].entries < PLANAR_ROW * self.pencil.velocity.size
+        return Cycle(hierarchy, depth, rung.fill + planar, exact=rung.exact or depth > 1)
 
     def schur(self, rung: Rung) -> SchurApproximations:
         exact = rung.exact or self._factorised_laplacian

@@ -105,8 +105,8 @@ class FieldsplitSlot(Slot):
         if stronger is None:
             raise SolverError(
                 f"the Krylov solve at shift {self._shift:.6g} stalled at a relative residual of {error:.1e}, "
-                f"above {tolerance:.1e}, even with the '{self._rung.name}' preconditioner. The shift may be an "
-                "eigenvalue, or the constraint rank-deficient. Otherwise use the direct solver, or raise "
+                f"above {tolerance:.1e}, even with the '{self._rung.name}' preconditioner. The shift may "
+                "be an eigenvalue, or the constraint rank-deficient. Otherwise use --solver direct, or raise "
                 f"PETSc's -{PREFIX}ksp_max_it and -{PREFIX}ksp_gmres_restart"
             )
         self._rung = stronger

@@ -10,7 +10,7 @@ from parqb.errors import InputError, SolverError
 from parqb.flows.cavity import cavity_rows
 from parqb.parallel.layout import Layout
 from parqb.parallel.matrices import to_petsc
-from parqb.parallel.runtime import MPI
+from parqb.parallel.runtime import MPI, PETSc
 from parqb.solvers import fieldsplit_hierarchy, fieldsplit_schur
 from parqb.solvers.fieldsplit import FieldsplitSolver
 from parqb.solvers.fieldsplit_thinning import thinned
@@ -180,7 +180,7 @@ def test_a_singular_shift_fails_on_every_rank_and_leaves_the_solver_usable(comm)
     E = identity(10, format="csr")
     with solver_for(comm, (E, 2 * E, A12, A21)) as solver:
         with pytest.raises(
-            SolverError, match=r"shift 2\+0j stalled at a relative residual of .* direct solver"
+            SolverError, match=r"shift 2\+0j stalled at a relative residual of .* --solver direct"
         ):
             solver.solve(2.0, np.ones(solver.pencil.velocity.local_size))
         Problem(solver, (E, 2 * E, A12, A21), 3.0).check()
@@ -199,8 +199,6 @@ def test_a_singular_shift_fails_on_every_rank_and_leaves_the_solver_usable(comm)
     ],
 )
 def test_options_reach_the_solver(multilevel, options):
-    from parqb.parallel.runtime import PETSc
-
     def iterations():
         with solver_for(MPI.COMM_SELF, cavity()) as solver:
             return Problem(solver, cavity(), 1 + 1j, transpose=True).check()
