@@ -3,6 +3,7 @@
 from typing import Any
 
 from parqb.parallel.lifetime import owned
+from parqb.parallel.machine import resources
 from parqb.parallel.matrices import nonzeros
 from parqb.parallel.qr import fits_root
 from parqb.pipeline.checks import checked_settings
@@ -51,6 +52,7 @@ def describe(system: QBSystem, plan: Plan, order: int) -> dict[str, Any]:
         "outputs": system.outputs,
         "order": order,
         "ranks": system.comm.size,
+        "cores_per_rank": resources(system.comm).cores_per_rank,
         "rows_by_rank": system.velocity.counts,
         "solver": plan.solver,
         "groups": plan.groups,

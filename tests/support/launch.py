@@ -16,13 +16,18 @@ def launcher(ranks):
     """PARQB_TEST_LAUNCHER replaces the mpiexec beside the interpreter, or on the PATH."""
     if ranks == 1:
         return []
-    found = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
-    return [*shlex.split(os.environ.get("PARQB_TEST_LAUNCHER", "")) or [found], "-n", str(ranks)]
+    found = shutil.which(
+        "mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    )
+    command = shlex.split(os.environ.get("PARQB_TEST_LAUNCHER", "")) or [found]
+    return [*command, "-n", str(ranks)]
 
 
 def environment(**extra):
     # An MPI that is running in this process leaves variables that would confuse a new launch.
-    inherited = {key: value for key, value in os.environ.items() if not key.startswith(("OMPI_", "PMIX_", "PMI_"))}
+    inherited = {
+        key: value for key, value in os.environ.items() if not key.startswith(("OMPI_", "PMIX_", "PMI_"))
+    }
     return inherited | {
         "PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")])),
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
