@@ -1,5 +1,6 @@
 """`parqb.reduce`: from a system to a reduced model."""
 
+import math
 import os
 import warnings
 from collections import Counter
@@ -141,6 +142,9 @@ def run_reduction(
     seconds = comm.allgather({**watch.seconds, "sweeps": job.sweep_seconds, "total": watch.elapsed()})
     report = verdict | chosen | describe(system, plan, order)
     report |= {
+        "seed": settings.seed,
+        "plain": settings.plain,
+        "first_objective": records[0].objective if records and math.isfinite(records[0].objective) else None,
         "iterations": len(records),
         "full_sweeps": len(full),
         "pole_change": full[-1].pole_change if full else None,
