@@ -1,11 +1,20 @@
 """Whether the steady state is stable, as the method assumes, and the discount to use."""
 
+import warnings
 from typing import NamedTuple
 
+import numpy as np
+
+from parqb.analysis.eigenvalues import estimate_rightmost, first_shift, rightmost_eigenvalues
+from parqb.errors import ParqbError, ParqbWarning, SolverError
+from parqb.parallel.failure import together
 from parqb.pipeline.job import Messenger
 from parqb.preparation.dynamics import Dynamics
 from parqb.reduction.checkpoint import Checkpoint
 from parqb.reduction.settings import Settings
+
+_MARGIN = 0.12
+"""How far right of an unstable eigenvalue the discount lies, relative to the eigenvalue's size."""
 
 
 class Stability(NamedTuple):
@@ -14,7 +23,68 @@ class Stability(NamedTuple):
     discount: float
 
 
+def _text(value: complex) -> str:
+    return f"{value.real:.3g}" + (f" ± {abs(value.imag):.3g}i" if value.imag else "")
+
+
+def _warn(dynamics: Dynamics, message: str) -> None:
+    # The user's filters may turn the warning into an error.
+    with together(dynamics.comm):
+        if dynamics.comm.rank == 0:
+            warnings.warn(message, ParqbWarning, stacklevel=5)
+
+
+def _leading_eigenvalues(dynamics: Dynamics) -> np.ndarray:
+    """The two rightmost, for a run that depends on them: by the full search, unless solves are costly."""
+    if dynamics.solver != "direct":
+        try:
+            return estimate_rightmost(dynamics)
+        except SolverError:
+            pass
+    try:
+        return rightmost_eigenvalues(dynamics, 2)
+    except SolverError as error:
+        raise SolverError(
+            f"--discount auto found no rightmost eigenvalue. Give it a number ({error})"
+        ) from error
+
+
+def _discount_for(dynamics: Dynamics, leading: np.ndarray) -> float:
+    if leading[0].real < 0:
+        return 0.0
+    # An eigenvalue at or near zero has no size of its own, so its neighbour lends one.
+    size = float(abs(leading).max()) or first_shift(dynamics)
+    # Few digits make it the same number on any number of ranks.
+    return float(f"{leading[0].real + _MARGIN * size:.3g}")
+
+
 def assess_stability(
     dynamics: Dynamics, settings: Settings, checkpoint: Checkpoint | None, tell: Messenger
 ) -> Stability:
-    return Stability(None, float(settings.discount))
+    discount = settings.discount
+    if discount == "auto" and checkpoint is not None:
+        discount = checkpoint.problem.get("discount", discount)
+    if discount == "auto":
+        leading = _leading_eigenvalues(dynamics)
+        discount = _discount_for(dynamics, leading)
+    elif not settings.stability_check:
+        return Stability(None, float(discount))
+    else:
+        try:
+            leading = estimate_rightmost(dynamics)
+        except ParqbError as error:
+            _warn(dynamics, f"the stability check was inconclusive, and the run goes on: {error}")
+            return Stability(None, float(discount))
+
+    rightmost, discount = complex(leading[0]), float(discount)
+    verdict = "stable" if rightmost.real < 0 else "unstable"
+    discounted = f"; discount {discount:g}" if discount else ""
+    tell(f"the steady state is {verdict}: rightmost eigenvalue about {_text(rightmost)}{discounted}")
+    if rightmost.real >= discount:
+        short = f", and --discount {discount:g} does not reach beyond it" if discount else ""
+        _warn(
+            dynamics,
+            f"the steady state is unstable: it has the eigenvalue {_text(rightmost)}{short}. "
+            "The method assumes a stable flow. Use --discount auto",
+        )
+    return Stability(rightmost, discount)

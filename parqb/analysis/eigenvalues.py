@@ -1,0 +1,158 @@
+"""The rightmost finite eigenvalues of the system linearised about its steady state.
+
+Shift-and-invert finds eigenvalues near its shift, but a wake's critical pair lies far up the imaginary
+axis. So the nearest ones only draw a line, and Cayley transforms at a ladder of real shifts then look for
+whatever lies right of it, each at frequencies of about its own size (after Cliffe, Garratt and Spence).
+"""
+
+from collections.abc import Callable
+from numbers import Integral
+
+import numpy as np
+
+from parqb.analysis.arnoldi import LOOSE, Arnoldi, Survey
+from parqb.analysis.dense import all_eigenvalues
+from parqb.errors import InputError, SolverError
+from parqb.parallel.matrices import multiply, to_rows
+from parqb.preparation.dynamics import Dynamics
+
+MOST_EIGENVALUES = 500
+DENSE_SIZE = 200
+"""Up to this n_v, all eigenvalues at once cost less than a few."""
+
+_SURVEY_STEPS = 50
+_RUNG_RATIO = 6.0
+_MOST_RUNGS = 20
+_ESTIMATE_STEPS = (36, 60, 100)
+
+
+def check_count(count: int) -> None:
+    if not (isinstance(count, Integral) and 0 <= count <= MOST_EIGENVALUES):
+        raise InputError(f"--eigenvalues must be a whole number from 0 to {MOST_EIGENVALUES}, not {count!r}")
+
+
+def first_shift(dynamics: Dynamics) -> float:
+    """A shift among the system's frequencies, in its own unit of time, found without a solve.
+
+    The skew part of A bounds the frequencies. Without one, the stiffest decay rate has to give the scale.
+    """
+    velocity, A = dynamics.velocity, dynamics.A
+    weights = (
+        np.asarray(abs(to_rows(dynamics.E)).max(axis=1).todense()).ravel() ** -0.5
+        if velocity.local_size
+        else 1.0
+    )
+
+    def radius(apply: Callable[[np.ndarray], np.ndarray]) -> float:
+        x, size = velocity.probe(0)[:, 0], 1.0
+        for _ in range(8):
+            x = weights * apply(weights * x / size)
+            if not (size := velocity.norm(x)):
+                break
+        return size
+
+    frequency = radius(lambda x: (multiply(A, x) - multiply(A, x, transpose=True)) / 2)
+    stiffness = radius(lambda x: multiply(A, x))
+    # Odd factors keep the shift off the round numbers that made-up systems have as eigenvalues.
+    return max(frequency / 13.7, stiffness / 970) or 1.0
+
+
+def _tidied(values: np.ndarray, count: int, noise: float) -> np.ndarray:
+    """The `count` rightmost. A real part within the noise is zero, so that rounding never decides stability."""
+    real, imaginary = (np.where(abs(part) <= noise, 0.0, part) for part in (values.real, values.imag))
+    return np.sort(real + 1j * imaginary)[::-1][:count].copy()
+
+
+def _dense(dynamics: Dynamics, count: int) -> np.ndarray:
+    values = all_eigenvalues(dynamics)
+    return _tidied(values, count, 1e-14 * abs(values).max())
+
+
+def _slow_scale(arnoldi: Arnoldi, shift: float, count: int) -> float:
+    """About the size of the few smallest eigenvalues."""
+    for _ in range(_MOST_RUNGS):
+        sizes = np.sort(abs(arnoldi.survey(shift, 20).values))
+        sizes = sizes[sizes > 10 * LOOSE * shift]
+        if not len(sizes):
+            break
+        previous, shift = shift, 0.73 * float(sizes[: min(count, 3)].max())
+        if shift > previous / 30:
+            break
+    return shift
+
+
+def _lock_right_of_line(arnoldi: Arnoldi, distance: float, count: int) -> Survey:
+    """Lock what one rung of the ladder finds right of the `count`-th eigenvalue so far."""
+    for _ in range(count + 10):
+        line = float(arnoldi.locked_eigenvalues()[count - 1].real)
+        shift = max(line, 0.0) + distance
+        survey = values, errors = arnoldi.survey(shift, _SURVEY_STEPS)
+        lead, reach = values.real - line, abs(values - shift)
+        # A higher rung separates far eigenvalues better, and a rough estimate may be no eigenvalue at all.
+        beyond = (
+            (lead > 10 * LOOSE * reach) & (errors < 0.05 * reach) & (reach < 2 * _RUNG_RATIO * (shift - line))
+        )
+        if not beyond.any():
+            return survey
+        sure = int((beyond & (errors < 0.01 * lead)).sum())
+        locked = arnoldi.lock(shift, min(max(sure, 1), count + 1), 60 if sure else 8, right_of=line)
+        if not locked and sure:
+            break
+        if not sure and arnoldi.locked_eigenvalues()[count - 1].real <= line + LOOSE * distance:
+            return survey
+    raise SolverError(
+        f"the eigenvalues right of Re λ = {line:.6g} did not converge. Ask for fewer --eigenvalues"
+    )
+
+
+def search_rightmost(dynamics: Dynamics, count: int) -> np.ndarray:
+    """`rightmost_eigenvalues` by SLEPc, for a `count` well below n_v − n_p."""
+    with Arnoldi(dynamics) as arnoldi:
+        distance = slow = _slow_scale(arnoldi, first_shift(dynamics), count)
+        while (missing := count - arnoldi.locked.shape[1]) > 0:
+            if not arnoldi.lock(slow, missing, 100):
+                raise SolverError(
+                    f"the eigenvalues near {slow:.3g} did not converge. Ask for fewer --eigenvalues"
+                )
+        for _ in range(_MOST_RUNGS):
+            distance *= _RUNG_RATIO**0.5
+            if abs(_lock_right_of_line(arnoldi, distance, count).values).max() < _RUNG_RATIO * distance:
+                break
+            distance *= _RUNG_RATIO**0.5
+        return _tidied(arnoldi.locked_eigenvalues(), count, 1e-8 * slow)
+
+
+def rightmost_eigenvalues(dynamics: Dynamics, count: int) -> np.ndarray:
+    """The `count` rightmost, or all n_v − n_p if that is fewer. Of a pair, the upper one comes first."""
+    check_count(count)
+    system = dynamics.system
+    if not count:
+        return np.zeros(0, complex)
+    if system.n_v <= DENSE_SIZE or system.n_v - system.n_p <= 4 * count + _SURVEY_STEPS:
+        return _dense(dynamics, count)
+    return search_rightmost(dynamics, count)
+
+
+def estimate_rightmost(dynamics: Dynamics) -> np.ndarray:
+    """The rightmost eigenvalue to about two digits, and roughly the next: cheap enough for every run.
+
+    One set-up and three dozen loose solves usually do. Otherwise the shift moves to the eigenvalue in doubt.
+    """
+    if dynamics.system.n_v <= DENSE_SIZE:
+        return _dense(dynamics, 2)
+    shift = first_shift(dynamics)
+    with Arnoldi(dynamics) as arnoldi:
+        for steps in _ESTIMATE_STEPS:
+            values, errors = arnoldi.survey(shift, steps)
+            credible = errors < 0.1 * abs(values - shift)
+            if not credible.any():
+                continue
+            values, errors, noise = values[credible], errors[credible], LOOSE * shift
+            size, real = abs(values[0]), values[0].real
+            # A false alarm is possible where A is far from normal, so instability needs the smaller residual.
+            allowed = 0.1 * -real if real < 0 else min(1e-3 * size, 0.1 * real)
+            if errors[0] <= max(allowed, noise) and (abs(real) > noise or shift < 30 * abs(values[:2]).max()):
+                return _tidied(values.real + 1j * abs(values.imag), 2, noise)
+            rivals = values[:4][(values.real + 3 * errors >= real)[:4]]
+            shift = max(1.3 * float(abs(rivals).max()), shift / 300)
+    raise SolverError("the rightmost eigenvalue did not converge")
