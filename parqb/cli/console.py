@@ -6,12 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from parqb.errors import InputError
-from parqb.parallel.launcher import launch, mismatch
+from parqb.parallel.launcher import launch
 
 
 def mpi_started() -> bool:
-    return "parqb.parallel.runtime" in sys.modules
+    return hasattr(sys.modules.get("parqb.parallel.runtime"), "PETSc")
 
 
 def is_root() -> bool:
@@ -40,13 +39,11 @@ def warn(message: object, *details: Any, **more: Any) -> None:
 
 @contextmanager
 def parallel_world() -> Iterator[Any]:
-    """The communicator of all ranks, with one BLAS thread each. Refuses a launcher from the wrong MPI."""
+    """The communicator of all ranks, with one BLAS thread each."""
     import scipy.linalg  # noqa: F401  Its BLAS must be loaded before its threads can be limited.
 
     from parqb.parallel.machine import BlasThreads
-    from parqb.parallel.runtime import MPI, mpi_library
+    from parqb.parallel.runtime import MPI
 
-    if complaint := mismatch(MPI.COMM_WORLD.size, mpi_library()):
-        raise InputError(complaint)
     with BlasThreads(MPI.COMM_WORLD).limited():
         yield MPI.COMM_WORLD

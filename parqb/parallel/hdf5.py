@@ -68,7 +68,9 @@ def root_writer(comm: Comm, path: PathLike) -> Iterator[RootWriter]:
     try:
         with _writing(comm, path):
             if comm.rank == 0:
-                file = stack.enter_context(h5py.File(stack.enter_context(atomic_write(path)), "w"))
+                # Through a Python file, a full disk is an ordinary error. HDF5's own driver crashes on it.
+                stream = stack.enter_context(stack.enter_context(atomic_write(path)).open("w+b"))
+                file = stack.enter_context(h5py.File(stream, "w"))
         yield RootWriter(comm, path, file)
     except BaseException:
         # Closing a file on a full disk fails again, which must not hide the first error.

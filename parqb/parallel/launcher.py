@@ -3,8 +3,11 @@
 import os
 from typing import NamedTuple
 
+from parqb.errors import InputError
+
+OPEN_MPI_LAUNCHER = "Open MPI's mpiexec"
 _VARIABLES = (
-    ("Open MPI's mpiexec", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+    (OPEN_MPI_LAUNCHER, "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("an MPICH-style mpiexec", "PMI_RANK", "PMI_SIZE"),
     ("Slurm's srun", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
@@ -23,13 +26,11 @@ def launch() -> Launch:
     return Launch(None, 0, 1)
 
 
-def mismatch(world_size: int, library: str) -> str | None:
+def wrong_launcher(library: str) -> InputError:
     """A launcher from another MPI starts copies that each take themselves for the only rank."""
     started = launch()
-    if started.size == 1 or world_size > 1:
-        return None
-    return (
-        f"{started.launcher} started {started.size} processes, but each is rank 0 of 1: the launcher does "
-        f"not belong to the MPI that parqb uses ({library}). Use that MPI's own mpiexec, which scripts/run "
-        "puts first on the PATH, or give srun the right --mpi"
+    return InputError(
+        f"{started.launcher} started {started.size} processes, but each would be rank 0 of 1: the launcher "
+        f"does not belong to the MPI that parqb uses ({library}). Use that MPI's own mpiexec, which "
+        "scripts/run puts first on the PATH, or give srun the right --mpi"
     )

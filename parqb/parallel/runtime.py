@@ -1,10 +1,13 @@
 """Starts MPI and PETSc, in the order that they need. Other modules import both from here."""
 
+import sys
+import warnings
 from typing import Any
 
 import numpy as np
 
 from parqb.errors import ParqbError
+from parqb.parallel.launcher import OPEN_MPI_LAUNCHER, launch, wrong_launcher
 
 HOW_TO_GET_PETSC = (
     "parqb needs mpi4py, petsc4py and slepc4py for this. On Linux x86-64 with Python 3.12 or newer, run "
@@ -13,12 +16,37 @@ HOW_TO_GET_PETSC = (
     "python3-petsc4py-complex python3-slepc4py-complex python3-mpi4py openmpi-bin"
 )
 
-try:
-    # isort: off
-    from mpi4py import MPI
-    from petsc4py import PETSc
 
-    # isort: on
+def mpi_library() -> str:
+    from mpi4py import MPI
+
+    first_line = MPI.Get_library_version().strip("\0").splitlines()[0]
+    return " ".join(first_line.split(",")[0].replace("Version:", "").split())
+
+
+def _start_mpi() -> Any:
+    """Refuses a launcher from another MPI, under which N copies would each do, and write, everything."""
+    import mpi4py
+
+    started = launch()
+    if started.launcher == OPEN_MPI_LAUNCHER and started.size > 1 and "mpi4py.MPI" not in sys.modules:
+        # Other libraries abort under this launcher with an obscure message, so look before starting.
+        mpi4py.rc(initialize=False, finalize=True)
+        with warnings.catch_warnings(action="ignore"):
+            from mpi4py import MPI
+        if "Open MPI" not in MPI.Get_library_version():
+            raise wrong_launcher(mpi_library())
+        MPI.Init_thread()
+    from mpi4py import MPI
+
+    if started.size > 1 and MPI.COMM_WORLD.size == 1:
+        raise wrong_launcher(mpi_library())
+    return MPI
+
+
+try:
+    MPI = _start_mpi()
+    from petsc4py import PETSc
 except (ImportError, RuntimeError) as error:
     raise ParqbError(f"{error}. {HOW_TO_GET_PETSC}") from error
 
@@ -28,11 +56,6 @@ COMPLEX = bool(np.issubdtype(PETSc.ScalarType, np.complexfloating))
 
 Comm = Any
 Mat = Any
-
-
-def mpi_library() -> str:
-    first_line = MPI.Get_library_version().strip("\0").splitlines()[0]
-    return " ".join(first_line.split(",")[0].replace("Version:", "").split())
 
 
 def destroy(*objects: Any) -> None:

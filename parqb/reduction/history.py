@@ -27,7 +27,9 @@ class SweepRecord:
 
 def _realisation(model: Iterate) -> QuadraticBilinear:
     H = None if model.H is None else model.H.reshape(len(model.A), -1)
-    return SimpleNamespace(E=None, A=model.A, B=model.B, C=model.C, H=H, N=model.N)
+    # The further inputs in B have no bilinear term.
+    N = None if model.N is None else np.pad(model.N, ((0, model.B.shape[1] - len(model.N)), (0, 0), (0, 0)))
+    return SimpleNamespace(E=None, A=model.A, B=model.B, C=model.C, H=H, N=N)
 
 
 def _measured(target: Target, models: list[Iterate]) -> tuple[float, float]:

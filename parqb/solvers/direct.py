@@ -92,6 +92,8 @@ class _Factorisation(Slot):
             if not ksp.getPC().getFailedReason():
                 return
             status, room = self._mumps_status()
+            ksp.destroy()
+            self._ksp = None
             if status not in _WORKSPACE_FAILURES or room > _MOST_WORKSPACE_PERCENT:
                 cause = "the matrix is singular"
                 if status in _OUT_OF_MEMORY + _WORKSPACE_FAILURES:

@@ -1,0 +1,162 @@
+"""Jobs that are killed, signalled, or fail on one rank."""
+
+import json
+import os
+import random
+import signal
+import subprocess
+import time
+from contextlib import suppress
+
+import pytest
+
+import parqb
+from parqb.reduction.modes import pole_change
+from tests.support.launch import TIME_LIMIT, finish, run_parqb, run_python, start
+
+OUTPUTS = ["-o", "rom.h5", "--checkpoint", "state.h5", "--report", "run.json", "--no-stability-check"]
+
+
+def wait_for_sweep(process):
+    deadline = time.monotonic() + TIME_LIMIT
+    os.set_blocking(process.stdout.fileno(), False)
+    seen = b""
+    while b"pole change" not in seen:
+        assert time.monotonic() < deadline and process.poll() is None, seen
+        time.sleep(0.005)
+        with suppress(BlockingIOError):
+            seen += os.read(process.stdout.fileno(), 4096)
+    os.set_blocking(process.stdout.fileno(), True)
+
+
+def family(pid):
+    """A process and its descendants. Launchers put each rank in a process group of its own."""
+    listing = subprocess.run(["ps", "-o", "pid=", "--ppid", str(pid)], capture_output=True, text=True)
+    return [pid, *(member for child in listing.stdout.split() for member in family(int(child)))]
+
+
+@pytest.fixture(scope="module")
+def expected_poles(cavity_file):
+    with parqb.load_system(cavity_file) as system:
+        return parqb.reduce(system, 12, tol=1e-8, stability_check=False).rom.poles()
+
+
+def test_a_run_killed_at_random_moments_resumes_to_the_same_model(cavity_file, tmp_path, expected_poles):
+    arguments, chance = ["reduce", cavity_file, "-r", 12, "--tol", 1e-8, *OUTPUTS], random.Random(0)
+    for ranks in (2, 1, 2):
+        process = start("-m", "parqb", *arguments, ranks=ranks, cwd=tmp_path)
+        wait_for_sweep(process)
+        members = family(process.pid)
+        time.sleep(chance.uniform(0, 0.05))
+        for pid in reversed(members):
+            with suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+        finish(process)
+    assert "resuming from state.h5" in run_parqb(*arguments, cwd=tmp_path).stdout
+    assert pole_change(parqb.load_rom(tmp_path / "rom.h5").poles(), expected_poles) < 1e-6
+
+
+@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 1), (signal.SIGUSR1, 2)])
+def test_a_signal_to_one_rank_saves_and_exits(cavity_file, tmp_path, number, ranks):
+    arguments = ["reduce", cavity_file, "-r", 12, "--tol", 0, "--max-iter", 10**6, *OUTPUTS]
+    process = start("-m", "parqb", *arguments, ranks=ranks, cwd=tmp_path)
+    wait_for_sweep(process)
+    os.kill(family(process.pid)[-1], number)
+    done = finish(process)
+    assert done.returncode == 3 and f"stopped by {number.name}" in done.stderr
+    assert parqb.load_rom(tmp_path / "rom.h5").order == 12
+    assert (tmp_path / "state.h5").exists()
+
+
+def test_the_time_limit_stops_a_run_that_would_never_end(small_system, tmp_path):
+    run_parqb(
+        "reduce",
+        small_system,
+        "-r",
+        4,
+        "--tol",
+        0,
+        "--max-iter",
+        10**6,
+        "--max-time",
+        1,
+        *OUTPUTS,
+        cwd=tmp_path,
+        status=3,
+    )
+    assert json.loads((tmp_path / "run.json").read_text())["stopped_by"] == "the time limit"
+
+
+SABOTAGE = """
+from mpi4py import MPI
+import {module} as module
+def fail(*arguments, **options):
+    raise ZeroDivisionError("sabotaged")
+if MPI.COMM_WORLD.rank == 1:
+    module.{name} = fail
+"""
+COMMAND = "from parqb.cli.main import main; main()"
+SCRIPT = "import parqb, sys; parqb.reduce(parqb.load_system(sys.argv[2]), 4, stability_check=False)"
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "program"),
+    [
+        ("parqb.solvers.direct", "DirectSolver.release", COMMAND),
+        ("parqb.solvers.farm", "Farm.__init__", SCRIPT),
+    ],
+)
+def test_an_exception_on_one_rank_ends_all_with_one_message(small_system, tmp_path, module, name, program):
+    code = SABOTAGE.format(module=module, name=name) + program
+    done = run_python("-c", code, "reduce", small_system, "-r", 4, *OUTPUTS, ranks=2, cwd=tmp_path)
+    assert done.returncode == 1
+    assert done.stderr.count("ZeroDivisionError: sabotaged") == 1
+    assert not (tmp_path / "rom.h5").exists()
+
+
+FULL_DISK = """
+import resource, signal
+import parqb.parallel.runtime
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+resource.setrlimit(resource.RLIMIT_FSIZE, (6000, 6000))
+"""
+
+
+@pytest.mark.parametrize("more", [[], ["--checkpoint", "state.h5"]])
+def test_a_failed_write_leaves_the_old_file_and_no_litter(small_system, tmp_path, more):
+    (tmp_path / "rom.h5").write_text("precious")
+    arguments = "reduce", small_system, "-r", 4, "-o", "rom.h5", "--max-iter", 2, *more
+    done = run_python("-c", FULL_DISK + COMMAND, *arguments, ranks=2, cwd=tmp_path)
+    assert done.returncode == 2 and "cannot write" in done.stderr and "Traceback" not in done.stderr
+    assert (tmp_path / "rom.h5").read_text() == "precious"
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["rom.h5", "system.npz"]
+
+
+MEMORY = """
+import sys, parqb
+from parqb.parallel.machine import peak_memory
+peaks = []
+def note(news):
+    if getattr(news, "full", False):
+        peaks.append(peak_memory())
+options = dict(solver=sys.argv[2], plain=sys.argv[3] == "plain", tol=0, stability_check=False, progress=note)
+with parqb.load_system(sys.argv[1]) as system:
+    parqb.reduce(system, 4, max_iter=200 if options["plain"] else 2000, **options)
+if peaks:
+    print(len(peaks), peaks[-1] - peaks[len(peaks) // 5])
+"""
+
+
+@pytest.mark.parametrize(
+    ("solver", "kind"),
+    [
+        ("direct", "plain"),
+        pytest.param("direct", "accelerated", marks=pytest.mark.slow),
+        pytest.param("fieldsplit", "plain", marks=pytest.mark.slow),
+    ],
+)
+def test_memory_stays_flat_over_hundreds_of_sweeps(cavity_file, solver, kind):
+    done = run_python("-c", MEMORY, cavity_file, solver, kind, ranks=2)
+    sweeps, growth = map(int, done.stdout.split())
+    assert sweeps >= (200 if kind == "plain" else 50)
+    assert growth < 3 * 2**20

@@ -1,0 +1,106 @@
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import scipy.sparse as sparse
+
+import parqb
+from parqb.flows.cavity import cavity_rows
+from parqb.io.system_file import read_system_file
+from parqb.parallel.failure import on_root
+from parqb.parallel.runtime import MPI
+from parqb.reduction.checkpoint import fingerprint
+from tests.support.dense_systems import random_arrays
+
+pytestmark = pytest.mark.ranks
+
+EVERY_TERM = "H N B2 C2 v0 f"
+DATA = Path(__file__).parents[1] / "data"
+
+
+def assert_holds(path, arrays):
+    rows = read_system_file(path, MPI.COMM_SELF)
+    n = len(rows.f)
+    H = np.zeros((n, n, n))
+    np.add.at(H, (rows.H.i, rows.H.j, rows.H.k), rows.H.value)
+    given = arrays["H"].reshape(n, n, n)
+    np.testing.assert_allclose(2 * H, given + given.transpose(0, 2, 1), atol=1e-14)
+    found = vars(rows) | {"N1": rows.N[0], "N2": rows.N[1]}
+    for name in arrays.keys() - {"H"}:
+        array = found[name].toarray() if sparse.issparse(found[name]) else found[name]
+        np.testing.assert_allclose(array, arrays[name], atol=1e-14, err_msg=name)
+
+
+def test_saving_keeps_every_array_in_the_users_order(shared_folder):
+    arrays = random_arrays(n_v=30, n_p=17, terms=EVERY_TERM)
+    with parqb.QBSystem(**arrays) as system:
+        parqb.save_system(system, shared_folder / "system.h5")
+    assert_holds(shared_folder / "system.h5", arrays)
+    with parqb.load_system(shared_folder / "system.h5", inputs=[1]) as loaded:
+        np.testing.assert_array_equal(loaded.B1[:, 0], arrays["B1"][loaded.velocity.own, 1])
+        assert (loaded.inputs, len(loaded.N)) == (1, 1)
+
+
+def test_each_rank_reads_only_its_share(comm):
+    rows = read_system_file(DATA / "system-v1.h5", comm)
+    assert rows.A11.shape[0] <= -(-6 // comm.size)
+    assert comm.allreduce(rows.A11.shape[0]) == 6
+
+
+def test_version_1_files_open_whole(comm):
+    with np.load(DATA / "system-v1-arrays.npz") as arrays:
+        assert_holds(DATA / "system-v1.h5", dict(arrays))
+    with (
+        parqb.load_system(DATA / "system-v1-element.h5") as stored,
+        parqb.QBSystem._from_rows(cavity_rows(3, 2, 10.0, comm)) as made,
+    ):
+        expected = fingerprint(made)
+        for name, values in fingerprint(stored).items():
+            assert values == pytest.approx(expected[name], abs=1e-12), name
+        assert stored.coordinates.shape[1] == 3
+
+
+def replaced(name, change):
+    def spoil(file):
+        array = change(file[name][()])
+        del file[name]
+        file[name] = array
+
+    return spoil
+
+
+def last_is(value):
+    return lambda array: np.r_[array[:-1], np.array([value], array.dtype)]
+
+
+def huge_claim(file):
+    del file["B1"]
+    file.create_dataset("B1", (10**10, 2), float, chunks=True)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (lambda file: file.attrs.modify("version", 2), "version is 2.*Upgrade"),
+        (lambda file: file.pop("A11/data"), "A11/data is missing"),
+        (replaced("A11/data", last_is(np.nan)), "A11/data holds NaN"),
+        (replaced("A11/indices", last_is(6)), "A11/indices must lie"),
+        (replaced("A11/indptr", lambda pointers: pointers[[0, 2, 1, 3, 4, 5, 6]]), "indptr must rise"),
+        (replaced("B1", lambda array: 1j * array), "B1 holds complex"),
+        (replaced("f", lambda array: array[1:]), "f has shape"),
+        (replaced("H/k", last_is(6)), "H"),
+        (huge_claim, "B1 claims"),
+    ],
+)
+def test_a_fault_in_one_ranks_rows_is_refused_by_all(comm, shared_folder, spoil, cause):
+    path = shared_folder / "system.h5"
+
+    def write():
+        path.write_bytes((DATA / "system-v1.h5").read_bytes())
+        with h5py.File(path, "r+") as file:
+            spoil(file)
+
+    on_root(comm, write)
+    with pytest.raises(parqb.InputError, match=cause):
+        parqb.load_system(path)

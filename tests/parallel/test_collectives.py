@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+
+import parqb
+from parqb.parallel import qr
+from parqb.parallel.failure import together
+from parqb.parallel.groups import Groups
+from parqb.parallel.layout import Layout, even_offsets
+
+pytestmark = pytest.mark.ranks
+
+
+def test_an_error_on_the_last_rank_reaches_all(comm):
+    with pytest.raises(parqb.InputError, match="only here"), together(comm):
+        if comm.rank == comm.size - 1:
+            raise parqb.InputError("only here")
+
+
+@pytest.mark.parametrize("root_entries", [0, 10**9])
+def test_qr_is_stable_for_nearly_dependent_columns(comm, monkeypatch, root_entries):
+    monkeypatch.setattr(qr, "_ROOT_ENTRIES", root_entries)
+    layout = Layout(comm, [40, 0, 3, 17][comm.rank % 4])
+    block = np.vander(np.linspace(0, 1, layout.size), 24)[layout.start : layout.stop]
+    Q, R = qr.qr(layout, block)
+    np.testing.assert_allclose(layout.inner(Q, Q), np.eye(24), atol=1e-14)
+    np.testing.assert_allclose(Q @ R, block, atol=1e-13)
+
+
+def test_groups_get_whole_columns_and_give_them_back(comm):
+    layout = Layout(comm, 5 + 3 * comm.rank)
+    whole = np.arange(layout.size * 3).reshape(-1, 3) * (1 + 1j)
+    for count in range(1, comm.size + 1):
+        groups = Groups(comm, np.diff(even_offsets(comm.size, count)))
+        rows, group_of_column = groups.layout(layout), np.array([0, count - 1, 0])
+        dealt = groups.deal(layout, whole[layout.start : layout.stop], group_of_column)
+        np.testing.assert_array_equal(dealt, whole[rows.start : rows.stop, group_of_column == groups.own])
+        np.testing.assert_array_equal(
+            groups.collect(layout, dealt, group_of_column), whole[layout.start : layout.stop]
+        )
+        groups.destroy()

@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+
+import parqb
+from parqb.flows.cavity import cavity_rows
+from parqb.preparation.structure import pencil_of
+from parqb.solvers.choice import choose
+from parqb.solvers.farm import deal_by_cost
+from parqb.solvers.plan import most_groups, plan_farm
+
+
+def test_dealing_balances_unequal_costs_and_unequal_groups():
+    costs = np.array([1.0, 6, 1, 2, 1, 1])
+    assert list(np.bincount(deal_by_cost(costs, np.ones(2)), costs)) == [6, 6]
+    assert list(np.bincount(deal_by_cost(costs, np.array([2.0, 1])), costs)) == [8, 4]
+
+
+def test_ranks_beyond_the_shifts_enlarge_the_groups():
+    assert most_groups("direct", order=40, ranks=7, n_v=5000) == 7
+    assert most_groups("direct", order=10, ranks=64, n_v=5000) == 5
+    assert most_groups("fieldsplit", order=4, ranks=8, n_v=10**7) == 1
+
+
+@pytest.mark.parametrize(("dimension", "cells", "expected"), [(2, 50, "direct"), (3, 12, "fieldsplit")])
+def test_auto_factorises_in_2d_and_iterates_in_3d(comm, dimension, cells, expected):
+    with parqb.QBSystem._from_rows(cavity_rows(dimension, cells, 100.0, comm)) as system:
+        pencil = pencil_of(system, system.A11)
+        assert choose(pencil).solver == expected
+        assert choose(pencil, total_bytes=10**6).solver == "fieldsplit"
+
+
+@pytest.mark.ranks
+def test_scarce_memory_means_fewer_groups_and_fewer_kept_factorisations(comm):
+    with parqb.QBSystem._from_rows(cavity_rows(2, 6, 100.0, comm)) as system:
+        pencil = pencil_of(system, system.A11)
+        ample = plan_farm(pencil, 20, 0)
+        one_copy = ample.estimate.shared_bytes + ample.estimate.bytes_per_shift
+        scarce = plan_farm(pencil, 20, 0, bytes_per_rank=1.01 * one_copy / comm.size)
+    assert ample.groups == comm.size and ample.kept_shifts >= 20 / comm.size
+    assert (scarce.group_sizes, scarce.kept_shifts) == ((comm.size,), 1)
+    assert scarce.expected_bytes_per_rank <= scarce.usable_bytes_per_rank
