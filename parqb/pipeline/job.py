@@ -40,6 +40,8 @@ class Job:
     stop: StopRequest
     tell: Messenger
     checkpoint: Checkpoint | None
+    rightmost: complex | None = None
+    """The system's rightmost eigenvalue, if it was computed."""
     sweep_seconds: float = 0.0
 
     def iterate(self, settings: Settings, *, checkpointed: bool = True) -> Outcome:

@@ -115,7 +115,7 @@ def run_reduction(
                 f", resuming from {checkpoint.path}" if checkpoint is not None and checkpoint.exists else ""
             )
             tell(f"{plan.solver} solver, {plan.groups} group(s) on {comm.size} rank(s){resuming}")
-            job = Job(dynamics, farm, stability.discount, watch, stop, tell, checkpoint)
+            job = Job(dynamics, farm, stability.discount, watch, stop, tell, checkpoint, stability.rightmost)
             outcome = _bases(job, settings)
             counts = farm.counts() + sum(comm.allgather(watch.counts), Counter())
         with watch.phase("model"):

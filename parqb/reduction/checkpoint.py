@@ -68,6 +68,8 @@ class Checkpoint:
         self.exists = on_root(self._comm, lambda: os.path.exists(path) and os.path.getsize(path) > 0)
         self.problem: dict[str, float] = on_root(self._comm, self._check_identity) if self.exists else {}
         """The numbers that defined the saved iteration: its order, input scale and discount."""
+        self.attached: dict[str, Saved] = {}
+        """Parts from outside the iteration, which every save includes."""
 
     @contextmanager
     def _reading(self) -> Iterator[h5py.File]:
@@ -114,7 +116,7 @@ class Checkpoint:
             writer.attributes("/", format=FORMAT, version=VERSION)
             writer.whole("identity", json.dumps(self._identity))
             writer.whole("problem", json.dumps(problem))
-            for part, saved in parts.items():
+            for part, saved in {**parts, **self.attached}.items():
                 writer.whole(f"parts/{part}/values", json.dumps(saved.values))
                 for name, block in saved.blocks.items():
                     writer.rows(f"parts/{part}/blocks/{name}", self._velocity.restore(block, self._share))
