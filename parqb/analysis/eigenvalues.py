@@ -58,7 +58,7 @@ def first_shift(dynamics: Dynamics) -> float:
 
 
 def _tidied(values: np.ndarray, count: int, noise: float) -> np.ndarray:
-    """The `count` rightmost. A real part within the noise is zero, so that rounding never decides stability."""
+    """The `count` rightmost. A part within the noise is zero, so that rounding never decides stability."""
     real, imaginary = (np.where(abs(part) <= noise, 0.0, part) for part in (values.real, values.imag))
     return np.sort(real + 1j * imaginary)[::-1][:count].copy()
 

@@ -11,7 +11,7 @@ pytestmark = pytest.mark.ranks
 
 
 def with_spectrum(special, n_p=30, unit=1.0, seed=0, n_v=240):
-    """An unsymmetric system with these eigenvalues (and conjugates) beside many from −1 on, and all of them."""
+    """An unsymmetric system with these eigenvalues beside many from −1 on, and its whole spectrum."""
     rng = np.random.default_rng(seed)
     blocks = [[[z.real, z.imag], [-z.imag, z.real]] if z.imag else z.real for z in map(complex, special)]
     J = block_diag(*blocks)

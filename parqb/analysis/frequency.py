@@ -1,0 +1,33 @@
+"""The transfer function of the system linearised about its steady state."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from parqb.errors import SolverError
+from parqb.preparation.dynamics import Dynamics
+from parqb.solvers.choice import make_solver
+
+_TOLERANCE = 1e-8
+
+
+def frequency_response(dynamics: Dynamics, frequencies: np.ndarray) -> np.ndarray:
+    """G(iω), a p × m matrix for each ω. It is NaN where the solve fails, as it does at a pole."""
+    system, inner = dynamics.system, dynamics.velocity.inner
+    D = np.zeros((system.outputs, system.inputs))
+    if dynamics.Omega is not None:
+        D += inner(system.C1.T, dynamics.Omega)
+    if dynamics.Z is not None:
+        D -= inner(dynamics.Z, dynamics.B)
+    Ddot = 0.0 if dynamics.Ddot is None else dynamics.Ddot
+    transpose = system.outputs < system.inputs  # Whichever side has fewer columns.
+    source, probe = (dynamics.Ct, dynamics.B) if transpose else (dynamics.B, dynamics.Ct)
+    response = np.full((len(frequencies), *D.shape), np.nan, complex)
+    with make_solver(dynamics.pencil, dynamics.solver) as solver:
+        for point, value in zip(1j * frequencies, response, strict=True):
+            with suppress(SolverError):
+                gain = inner(
+                    probe, solver.solve(point, source, transpose=transpose, tolerance=_TOLERANCE).velocity
+                )
+                value[:] = (gain.T if transpose else gain) + D + point * Ddot
+    return response

@@ -1,0 +1,109 @@
+"""The curves of a comparison, each drawn on the axes that it is given."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from parqb.analysis.comparison import Comparison, Gains
+from parqb.rom.model import ReducedModel
+
+_COLOURS = 10
+_MARKERS = 40
+
+
+def _shown_outputs(comparison: Comparison) -> np.ndarray:
+    """All of them, or those that move most if there are more than colours."""
+    return np.sort(np.argsort(-np.ptp(comparison.full, axis=0), kind="stable")[:_COLOURS])
+
+
+def draw_outputs(axes: Axes, comparison: Comparison) -> None:
+    times, shown = comparison.times, _shown_outputs(comparison)
+    marked = slice(None, None, max(1, len(times) // _MARKERS))
+    for colour, k in enumerate(shown):
+        axes.plot(times, comparison.full[:, k], color=f"C{colour}", label=f"$y_{{{k + 1}}}$")
+        axes.plot(times[marked], comparison.reduced[marked, k], "o", color=f"C{colour}", fillstyle="none")
+    styles = [
+        Line2D([], [], color="k", label=f"full, $n_v$ = {comparison.n_v}"),
+        Line2D(
+            [],
+            [],
+            color="k",
+            marker="o",
+            fillstyle="none",
+            linestyle="",
+            label=f"reduced, $r$ = {comparison.rom.order}",
+        ),
+    ]
+    axes.legend(handles=styles, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0.1)
+    left_out = comparison.rom.outputs - len(shown)
+    axes.set(xlabel="$t$", ylabel="$y$", xlim=times[[0, -1]])
+    axes.set_title(f"Outputs ({left_out} not shown)" if left_out else "Outputs")
+
+
+def draw_errors(axes: Axes, comparison: Comparison) -> None:
+    errors = abs(comparison.full - comparison.reduced)
+    for k in _shown_outputs(comparison):
+        axes.plot(comparison.times, errors[:, k], linewidth=0.8, label=f"$y_{{{k + 1}}}$")
+    if largest := errors.max():
+        axes.set_ylim(1e-4 * largest, 3 * largest)
+        axes.set_yscale("log")
+    overall = comparison.errors()
+    axes.set(xlabel="$t$", ylabel=r"$|y - \hat y|$", xlim=comparison.times[[0, -1]])
+    axes.set_title(f"Errors: {overall:.1e} relative, overall" if np.isfinite(overall) else "Errors")
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1)
+
+
+def draw_gains(axes: Axes, rom: ReducedModel, gains: Gains) -> None:
+    def largest(response: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(response, 2, axis=(1, 2))
+
+    fine = np.geomspace(*gains.frequencies[[0, -1]], 300)
+    reduced = largest(rom.transfer_function(1j * fine))
+    axes.plot(fine, reduced, color="C1", label="reduced")
+    solved = np.isfinite(gains.full).all(axis=(1, 2))
+    if solved.any():
+        frequencies, full = gains.frequencies[solved], gains.full[solved]
+        axes.plot(frequencies, largest(full), ".", color="C0", markersize=5, label="full")
+        error = largest(full - rom.transfer_function(1j * frequencies))
+        axes.plot(frequencies, error, ".:", color="0.4", label="error")
+    axes.set(
+        xscale="log",
+        yscale="log" if reduced.any() else "linear",
+        xlabel=r"$\omega$",
+        ylabel=r"$\|G(i\omega)\|_2$",
+    )
+    axes.set_title("Frequency response, linearised")
+    axes.legend()
+
+
+def draw_poles(axes: Axes, rom: ReducedModel) -> None:
+    poles = rom.poles()
+    sizes = abs(poles[poles != 0])
+    # Linear up to the slowest pole's decade and logarithmic beyond, so that all of them can be told apart.
+    linear = 10 ** np.ceil(np.log10(sizes.min())) if len(sizes) else 1.0
+    axes.set_xscale("symlog", linthresh=linear)
+    axes.set_yscale("symlog", linthresh=linear)
+    axes.axvline(0, color="0.4", linewidth=0.8)
+    axes.scatter(
+        poles.real, poles.imag, s=16, marker="x", linewidths=1, c=np.where(poles.real < 0, "C0", "C3")
+    )
+    axes.set(xlabel=r"Re $\lambda$", ylabel=r"Im $\lambda$")
+    axes.set_title("Poles of the reduced model")
+
+
+def draw_convergence(axes: Axes, rom: ReducedModel) -> None:
+    axes.set_title("Convergence")
+    changes = rom.history.get("pole_change", np.zeros(0))
+    if not (changes > 0).any():
+        axes.text(0.5, 0.5, "the model records no iteration", ha="center", transform=axes.transAxes)
+        axes.set(xticks=[], yticks=[])
+        return
+    sweeps, full = np.arange(1, len(changes) + 1), rom.history.get("full", np.ones(len(changes))) > 0
+    axes.semilogy(sweeps, changes, color="0.6", linewidth=0.8)
+    axes.semilogy(sweeps[full], changes[full], ".", color="C0", markersize=5, label="full-size sweep")
+    if tolerance := rom.settings.get("tol"):
+        axes.axhline(tolerance, color="0.4", linestyle="--", linewidth=0.8, label="tolerance")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.set(xlabel="iteration", ylabel="largest relative change of a pole")
+    axes.legend()

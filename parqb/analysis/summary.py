@@ -1,0 +1,72 @@
+"""Facts about a dense model, as values that JSON can hold. Needs neither MPI nor PETSc."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from parqb.errors import InputError, SolverError
+from parqb.rom.model import ReducedModel
+from parqb.rom.norms import h2_norm, truncated_h2_distance, truncated_h2_norm
+
+_OPTIONAL_TERMS = ("H", "N", "Buu", "f", "x0", "CH", "CN", "D", "Duu", "Ddot")
+
+
+def finite_or_none(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def spectrum_facts(values: np.ndarray) -> dict[str, Any]:
+    return {
+        "stable": bool(values[0].real < 0) if len(values) else None,
+        "eigenvalues": [[float(value.real), float(value.imag)] for value in values],
+    }
+
+
+def norm_facts(model: ReducedModel) -> dict[str, float | None]:
+    """None stands for a norm that does not exist: the model is unstable, or its Volterra series diverges."""
+
+    def measured(norm: Callable[[ReducedModel], float]) -> float | None:
+        try:
+            return finite_or_none(norm(model))
+        except (InputError, SolverError):
+            return None
+
+    return {"truncated_h2_norm": measured(truncated_h2_norm), "h2_norm": measured(h2_norm)}
+
+
+def distance_facts(model: ReducedModel, other: ReducedModel | None) -> dict[str, float]:
+    return {} if other is None else {"truncated_h2_distance": truncated_h2_distance(model, other)}
+
+
+def _convergence_facts(model: ReducedModel) -> dict[str, Any]:
+    changes = model.history.get("pole_change", np.zeros(0))
+    full = changes[model.history.get("full", np.ones(len(changes))) > 0]
+    return {
+        "converged": model.settings.get("converged"),
+        "iterations": len(changes),
+        "full_sweeps": len(full),
+        "pole_change": finite_or_none(full[-1]) if len(full) else None,
+    }
+
+
+def model_facts(model: ReducedModel, count: int | None, other: ReducedModel | None) -> dict[str, Any]:
+    distance = distance_facts(model, other)
+    spectrum = spectrum_facts(model.poles())
+    return {
+        "kind": "reduced model",
+        "order": model.order,
+        "n_v": None if model.V is None else len(model.V),
+        "inputs": model.inputs,
+        "outputs": model.outputs,
+        "terms": [name for name in _OPTIONAL_TERMS if np.any(getattr(model, name))],
+        "steady_outputs": [0.0] * model.outputs if model.y0 is None else model.y0.tolist(),
+        "stable": spectrum["stable"],
+        "eigenvalues": spectrum["eigenvalues"][:count],
+        **norm_facts(model),
+        **distance,
+        **_convergence_facts(model),
+        "settings": model.settings,
+        "versions": model.versions,
+    }

@@ -1,0 +1,93 @@
+"""`parqb info`."""
+
+import json
+import textwrap
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from parqb.cli import options
+from parqb.cli.console import is_root, parallel_world, say
+from parqb.errors import InputError
+
+_SHOWN_POLES = 6
+_LABELS = {
+    "n_v": "n_v",
+    "n_p": "n_p",
+    "terms": "optional terms",
+    "H_form": "form of H",
+    "A21_is_A12_transposed": "A21 = A12ᵀ",
+    "pressure_fixed": "constant pressure fixed",
+    "eigenvalues": "rightmost eigenvalues",
+    "eigenvalues_estimated": "only estimated",
+    "truncated_h2_norm": "truncated H2 norm",
+    "truncated_h2_distance": "truncated H2 distance",
+    "h2_norm": "H2 norm",
+}
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, dict):
+        return ", ".join(f"{name}={_text(item)}" for name, item in value.items() if item not in (None, []))
+    if isinstance(value, list):
+        return ", ".join(map(_text, value))
+    return f"{value:.8g}" if isinstance(value, float) else str(value)
+
+
+def _lines(key: str, value: Any, count: int) -> list[str]:
+    if key == "eigenvalues":
+        return [f"{real:.7g}" + (f" {imag:+.7g}i" if imag else "") for real, imag in value[:count]]
+    if value is None:
+        return ["does not exist"] if key.endswith("norm") else []
+    if key == "eigenvalues_estimated":
+        return ["yes; --eigenvalues K converges them"] if value else []
+    return textwrap.wrap(_text(value), 80, break_on_hyphens=False) or ["none"]
+
+
+def _table(facts: dict[str, Any], count: int) -> str:
+    return "\n".join(
+        f"{'' if row else _LABELS.get(key, key.replace('_', ' ')):25}{line}"
+        for key, value in facts.items()
+        for row, line in enumerate(_lines(key, value, count))
+    )
+
+
+def info(
+    source: options.ModelPath,
+    eigenvalues: Annotated[
+        int | None, Option(metavar="K", help="How many of the rightmost eigenvalues to find; 0 for none.")
+    ] = None,
+    as_json: Annotated[bool, Option("--json", help="Print JSON, and nothing else.")] = False,
+    distance: Annotated[
+        Path | None, Option(metavar="ROM", help="Add the truncated H2 distance to this reduced model.")
+    ] = None,
+    reynolds: options.Reynolds = None,
+    inputs: options.Inputs = None,
+    pressure_outputs: options.PressureOutputs = False,
+    robin_penalty: options.RobinPenalty = None,
+    solver: options.Solver = "auto",
+) -> None:
+    """Describe a system or a reduced model: sizes, structure, eigenvalues and norms."""
+    from parqb.analysis.summary import model_facts
+    from parqb.rom.file import is_rom_file, load_rom
+
+    if eigenvalues is not None and eigenvalues < 0:
+        raise InputError(f"--eigenvalues must be a whole number of at least 0, not {eigenvalues}")
+    if is_rom_file(source):
+        if not is_root():
+            return
+        facts = model_facts(load_rom(source), eigenvalues, None if distance is None else load_rom(distance))
+    else:
+        with parallel_world() as world:
+            from parqb.analysis.eigenvalues import check_count
+            from parqb.parallel.failure import on_root
+            from parqb.pipeline.info import system_facts
+
+            check_count(eigenvalues or 0)
+            other = on_root(world, lambda: None if distance is None else load_rom(distance))
+            with options.open_system(source, reynolds, inputs, pressure_outputs, robin_penalty) as system:
+                facts = system_facts(system, eigenvalues, other, solver)
+    say(json.dumps(facts, indent=2) if as_json else _table(facts, eigenvalues or _SHOWN_POLES))

@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+
+from parqb import InputError
+from parqb.analysis.mesh import Mesh
+
+
+def grid(*counts):
+    return np.stack(np.meshgrid(*(np.linspace(0, 1, count) for count in counts)), -1).reshape(-1, len(counts))
+
+
+def measure(mesh):
+    edges = mesh.points[mesh.cells[:, 1:]] - mesh.points[mesh.cells[:, :1]]
+    return np.linalg.det(edges).sum() / (2 if edges.shape[1] == 2 else 6)
+
+
+@pytest.mark.parametrize("counts", [(2, 2), (9, 9), (4, 40), (5, 5, 5)])
+def test_the_cells_fill_a_box(counts):
+    assert measure(Mesh.of(grid(*counts), None)) == pytest.approx(1)
+
+
+def test_a_hole_stays_open():
+    points = grid(41, 41)
+    mesh = Mesh.of(points[np.hypot(*(points - 0.5).T) > 0.2], None)
+    assert 1 - measure(mesh) == pytest.approx(np.pi * 0.2**2, rel=0.1)
+
+
+def test_a_cube_is_sliced_in_the_middle_and_unknowns_at_one_point_form_its_vector():
+    points = grid(7, 7, 7)
+    mesh = Mesh.of(np.tile(points, (3, 1)), None, plane=True)
+    assert len(mesh.points) == 49
+    np.testing.assert_allclose(
+        mesh.vectors(points.T.ravel()), np.column_stack([mesh.points, np.full(49, 0.5)])
+    )
+
+
+def test_points_on_a_line_are_refused():
+    with pytest.raises(InputError, match="no area"):
+        Mesh.of(np.outer(np.arange(5.0), [1, 0]), None)
