@@ -1,0 +1,129 @@
+"""The user's own velocity snapshots, read a few at a time and by rows where the format allows."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from parqb.errors import InputError
+from parqb.files import PathLike
+from parqb.io.formats.archive import decoding
+from parqb.io.formats.detect import Format, detect_format
+from parqb.io.formats.matlab5 import open_matlab5
+from parqb.io.formats.npz import open_npz
+from parqb.parallel.failure import on_root, together
+from parqb.parallel.hdf5 import open_shared
+from parqb.parallel.layout import Layout
+from parqb.system.names import listing
+from parqb.system.qb_system import QBSystem
+
+_READ_BY_ROWS = (Format.HDF5, Format.MATLAB73, Format.NPY)
+_CHUNK = 32
+
+
+class SnapshotFile:
+    """Physical velocities `v` in the user's order, with optional times `t` and inputs `u`. Collective.
+
+    `times` has an entry and `inputs` a row for each snapshot. Either may be None.
+    """
+
+    def __init__(self, path: PathLike, system: QBSystem) -> None:
+        self.path, self._system = Path(path), system
+        self._format, self._name, self._by_columns, self.count, self.times, self.inputs = on_root(
+            system.comm, self._describe
+        )
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            with decoding("the file"):
+                yield
+        except InputError as error:
+            raise InputError(f"--snapshots {self.path}: {error}") from error
+
+    def _open(self, kind: Format, stack: ExitStack) -> Mapping[str, Any]:
+        if kind is Format.NPY:
+            return {"v": np.load(self.path, mmap_mode="r", allow_pickle=False)}
+        if kind in (Format.HDF5, Format.MATLAB73):
+            file = stack.enter_context(open_shared(self.path))
+            return {name: node for name, node in file.items() if isinstance(node, h5py.Dataset)}
+        if kind in (Format.NPZ, Format.MATLAB5):
+            return stack.enter_context((open_npz if kind is Format.NPZ else open_matlab5)(self.path))
+        raise InputError(f"this file is {kind.value}. Give a .npz, .npy, .mat or HDF5 file")
+
+    def _describe(self) -> tuple[Format, str, bool, int, np.ndarray | None, np.ndarray | None]:
+        with self._reading(), ExitStack() as stack:
+            if not self.path.is_file():
+                raise InputError("no such file. Check its name")
+            kind = detect_format(self.path)
+            arrays = self._open(kind, stack)
+            t, u = _named(arrays, "t"), _named(arrays, "u")
+            others = [name for name in arrays if name not in (t, u)]
+            v = _named(arrays, "v") or (others[0] if len(others) == 1 else None)
+            if v is None:
+                raise InputError(f"it has {listing(list(arrays)) or 'no arrays'}. Name the velocities v")
+            by_columns, count = _orientation(v, _numeric(v, arrays[v]).shape, self._system.n_v)
+            times = None if t is None else _series(t, arrays[t], count, 1)[:, 0]
+            inputs = None if u is None else _series(u, arrays[u], count, self._system.inputs)
+            return kind, v, by_columns, count, times, inputs
+
+    def chunks(self) -> Iterator[np.ndarray]:
+        """This rank's rows of the next few snapshots, as columns. Every rank must read to the end."""
+        comm, size = self._system.comm, self._system.n_v
+        share = Layout.even(comm, size)
+        if self._format not in _READ_BY_ROWS:
+            share = Layout(comm, size if comm.rank == 0 else 0)
+        rows = slice(share.start, share.stop)
+        with ExitStack() as stack:
+            with together(comm), self._reading():
+                array: Any = self._open(self._format, stack)[self._name] if share.local_size else None
+            for first in range(0, self.count, _CHUNK):
+                span = slice(first, min(first + _CHUNK, self.count))
+                block = np.zeros((share.local_size, span.stop - first))
+                with together(comm), self._reading():
+                    if share.local_size:
+                        block[:] = array[rows, span] if self._by_columns else array[span, rows].T
+                    if len(broken := np.flatnonzero(~np.isfinite(block).all(axis=0))):
+                        raise InputError(
+                            f"snapshot {first + broken[0]} (from 0) holds NaN or infinity. Leave it out"
+                        )
+                yield self._system.velocity.take(block)
+
+
+def _named(arrays: Mapping[str, Any], letter: str) -> str | None:
+    return next((name for name in (letter, letter.upper()) if name in arrays), None)
+
+
+def _numeric(name: str, array: Any) -> Any:
+    if not isinstance(array, np.ndarray | h5py.Dataset) or array.dtype.kind not in "iuf" or not array.shape:
+        raise InputError(f"{name} is not a dense array of real numbers. Save it as one")
+    return array
+
+
+def _orientation(name: str, shape: tuple[int, ...], n_v: int) -> tuple[bool, int]:
+    """Whether each snapshot is a column, and how many there are."""
+    if len(shape) != 2 or n_v not in shape or 0 in shape:
+        raise InputError(
+            f"{name} has shape {shape}, but the system has {n_v} velocities. Give a matrix with one "
+            "snapshot in each row or column, without pressures and boundary values"
+        )
+    if shape[0] == shape[1]:
+        raise InputError(f"{name} is square, so snapshots could be its rows or its columns. Leave one out")
+    return (True, shape[1]) if shape[0] == n_v else (False, shape[0])
+
+
+def _series(name: str, array: Any, count: int, width: int) -> np.ndarray:
+    """One row for each snapshot."""
+    shape = _numeric(name, array).shape
+    if shape not in ((count,), (count, 1), (1, count), (count, width), (width, count)):
+        raise InputError(
+            f"{name} has shape {shape}. Give {width} value(s) for each of the {count} snapshots, or leave it out"
+        )
+    values = np.array(array, float)
+    if not np.isfinite(values).all():
+        raise InputError(f"{name} holds NaN or infinity. Mend it, or leave it out")
+    columns = values.reshape(count, -1) if shape[0] == count else values.T
+    return np.broadcast_to(columns, (count, width)).copy()

@@ -1,0 +1,1 @@
+"""Bases that learn from trajectories: POD, and TQB-IRKA enriched with POD modes."""
