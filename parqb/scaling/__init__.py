@@ -1,0 +1,1 @@
+"""Strong-scaling studies, from the reports of `parqb reduce`. Imports neither MPI nor PETSc."""

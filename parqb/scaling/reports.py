@@ -1,0 +1,138 @@
+"""What a scaling study needs from the reports of `parqb reduce`, which must all be of the same work."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parqb.errors import InputError
+
+PHASES = (
+    "solves", "waiting", "exchange", "contractions", "projection", "orthogonalisation", "small_matrices",
+    "other",
+)  # fmt: skip
+
+_WORK = (
+    "n_v", "n_p", "inputs", "outputs", "order", "full_sweeps", "solver", "seed", "input_scale", "discount",
+)  # fmt: skip
+_MOST_BYTES = 2**28
+_SAME_OBJECTIVE = 1e-3
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """One run. Its times are those of the sweeps alone: loading and the steady state are left out."""
+
+    path: Path
+    work: dict[str, Any]
+    first_objective: float
+    """It depends on the whole system and on the start, but not on the ranks."""
+    group_sizes: tuple[int, ...]
+    oversubscribed: bool
+    phases: dict[str, float]
+    """Seconds, averaged over the ranks."""
+    solve_seconds: np.ndarray
+    """How long each group was busy."""
+    shifts: int
+    """How many a sweep solves for, counting a conjugate pair once."""
+    exchanged_bytes: float
+    total_seconds: float
+    peak_bytes: int
+
+    @property
+    def ranks(self) -> int:
+        return sum(self.group_sizes)
+
+    @property
+    def seconds(self) -> float:
+        return sum(self.phases.values())
+
+
+def _shifts(counts: dict[str, int], order: int, sweeps: int) -> int:
+    # The start takes one solve. Then a shift takes four, or two in a linear system, which has one stage.
+    solves, set_ups = counts["solves"] - 1, counts["set_ups"] - 1
+    each = 4 if solves > 2 * set_ups else 2
+    return min(max(solves // (each * sweeps), (order + 1) // 2), order)
+
+
+def _measurement(path: Path, report: dict[str, Any]) -> Measurement:
+    by_rank, sizes = report["seconds_by_rank"], [int(size) for size in report["group_sizes"]]
+    table = np.array([[seconds.get(name, 0.0) for name in PHASES[:-1]] for seconds in by_rank], float)
+    sweeps = float(np.mean([seconds["sweeps"] for seconds in by_rank]))
+    if not (len(by_rank) == sum(sizes) == report["ranks"] and min(sizes) > 0):
+        raise ValueError("the ranks and the groups disagree")
+    if not (0 < sweeps < math.inf and np.isfinite(table).all() and table.min() >= 0 and table[:, 0].any()):
+        raise ValueError("the times are not positive numbers")
+    phases = dict(zip(PHASES[:-1], table.mean(axis=0).tolist(), strict=True))
+    return Measurement(
+        path=path,
+        work={name: report[name] for name in _WORK} | {"petsc_scalars": report["versions"]["petsc_scalars"]},
+        first_objective=float(report["first_objective"]),
+        group_sizes=tuple(sizes),
+        oversubscribed=report["cores_per_rank"] < 1,
+        phases=phases | {"other": max(0.0, sweeps - sum(phases.values()))},
+        solve_seconds=np.array([group.mean() for group in np.split(table[:, 0], np.cumsum(sizes)[:-1])]),
+        shifts=_shifts(report["counts"], report["order"], report["full_sweeps"]),
+        exchanged_bytes=float(report["counts"].get("exchanged_bytes", 0)),
+        total_seconds=float(report["seconds"]["total"]),
+        peak_bytes=max(report["peak_rss_bytes"]),
+    )
+
+
+def _unsuitable(report: dict[str, Any]) -> str | None:
+    if not report["plain"]:
+        return "is of an accelerated run, whose work changes with rounding. Run with --plain"
+    if report["stopped_by"] != "the iteration limit":
+        return f"is of a run stopped by {report['stopped_by']}. Fix the work with --tol 0 and --max-iter"
+    if sum(report["full_sweep_seconds"]) > 1.01 * report["seconds"]["sweeps"]:
+        return "is of a resumed run, whose phases miss the earlier sweeps. Run without --checkpoint"
+    return None
+
+
+def read_report(path: Path) -> Measurement:
+    try:
+        with path.open("rb") as file:
+            report = json.loads(file.read(_MOST_BYTES))
+        if not (reason := _unsuitable(report)):
+            return _measurement(path, report)
+    except OSError as error:
+        reason = f"cannot be read: {error.strerror}. Name the --report files of parqb reduce"
+    except (LookupError, ValueError, TypeError, AttributeError, ArithmeticError, RecursionError) as error:
+        cause = f"it has no {error}" if isinstance(error, KeyError) else error
+        reason = f"is not the --report of a finished parqb reduce ({cause})"
+    raise InputError(f"{path} {reason}")
+
+
+def check_same_work(first: Measurement, other: Measurement) -> None:
+    differences = [
+        f"{name} is {value} and {other.work[name]}"
+        for name, value in first.work.items()
+        if not _agree(value, other.work[name])
+    ]
+    if not differences and not _agree(first.first_objective, other.first_objective):
+        differences = ["their first sweeps differ, so the systems or the starts do"]
+    if differences:
+        raise InputError(
+            f"{first.path} and {other.path} are of different work: {'; '.join(differences)}. "
+            "Change only the ranks and the groups between runs"
+        )
+
+
+def _agree(first: Any, other: Any) -> bool:
+    if isinstance(first, float) and isinstance(other, float):
+        return math.isclose(first, other, rel_tol=_SAME_OBJECTIVE)
+    return bool(first == other)
+
+
+def gather(paths: Sequence[Path]) -> list[Measurement]:
+    """The best run on each rank count, in ascending order: noise only ever adds time."""
+    runs = [read_report(path) for path in paths]
+    for run in runs[1:]:
+        check_same_work(runs[0], run)
+    worst_first = sorted(runs, key=lambda run: (run.oversubscribed, run.seconds), reverse=True)
+    best = {run.ranks: run for run in worst_first}
+    return [best[ranks] for ranks in sorted(best)]

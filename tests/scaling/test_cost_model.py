@@ -1,0 +1,92 @@
+import math
+from itertools import product
+
+import numpy as np
+import pytest
+
+from parqb.scaling import farming
+from parqb.scaling.model import CostModel, Network
+from parqb.scaling.reports import gather
+from parqb.scaling.study import Study
+from tests.support.scaling_reports import ORDER, SWEEPS, write_report
+
+FREE = Network(0.0, math.inf)
+
+
+def runs(folder, *layouts, **options):
+    return gather([write_report(folder, sizes, **options) for sizes in layouts])
+
+
+def predicted(model, ranks):
+    return model.phases(model.group_sizes(ranks))
+
+
+def test_recovers_the_machine(tmp_path):
+    model = CostModel(runs(tmp_path, [1], [1] * 4, [2] * 8), FREE)
+    assert model.exponent == pytest.approx(0.7, abs=1e-4)
+    assert model.group_sizes(64) == (8,) * 8
+    phases = predicted(model, 64)
+    assert phases["solves"] == pytest.approx(8**-0.7, rel=1e-3)
+    assert phases["contractions"] == pytest.approx(4 / 64 + 0.1)
+    assert sum(phases.values()) == pytest.approx(8**-0.7 + 4 / 64 + 0.3, rel=1e-3)
+    assert "g^0.70 on g ranks (fitted)" in model.assumptions()[2]
+
+
+def test_shifts_are_dealt_whole(tmp_path):
+    model = CostModel(runs(tmp_path, [1], [1, 1]), FREE)
+    for ranks, turns in [(3, 3), (4, 2), (7, 2), (8, 1), (9, 1)]:
+        phases = predicted(model, ranks)
+        assert phases["solves"] + phases["waiting"] == pytest.approx(turns)
+    assert "g^0.50 on g ranks (assumed)" in model.assumptions()[2]
+
+
+def test_unequal_shifts_show_as_waiting(tmp_path):
+    # One shift costs twice as much as each of the others, so eight groups take as long as it does.
+    model = CostModel(runs(tmp_path, [1], [1, 1], costs=(2.0,) + (1.0,) * 7), FREE)
+    phases = predicted(model, 8)
+    assert (phases["solves"], phases["waiting"]) == pytest.approx((9 / 8, 7 / 8))
+
+
+def test_messages_cost_latency_and_bandwidth(tmp_path):
+    phases = predicted(CostModel(runs(tmp_path, [1]), Network(1e-3, 1e8)), 8)
+    assert phases["exchange"] == pytest.approx(8 * SWEEPS * 8 * 1e-3 + 1.0)
+    assert phases["contractions"] == pytest.approx(4.1 / 8 + SWEEPS * 3 * 2 * (1e-3 + 8 * ORDER**3 / 1e8))
+
+
+def test_groups_stay_as_large_as_the_runs_needed(tmp_path):
+    measured = runs(tmp_path, [4], [4, 4])
+    assert CostModel(measured, FREE).group_sizes(16) == (4,) * 4
+    assert CostModel(measured, FREE, groups=2).group_sizes(16) == (8, 8)
+
+
+def test_oversubscribed_runs_never_enter_the_fit(tmp_path):
+    sound = runs(tmp_path, [1], [1, 1])
+    crowded = runs(tmp_path, [2] * 8, slowdown=30.0, cores_per_rank=0.125)
+    with_them, without = Study(sound + crowded, FREE), Study(sound, FREE)
+    assert [point.ranks for point in with_them.of_kind("oversubscribed")] == [16]
+    assert with_them.of_kind("prediction") == without.of_kind("prediction")
+    assert [point.ranks for point in without.of_kind("prediction")] == [4, 8, 16, 32, 64]
+    assert not Study(crowded, FREE).of_kind("prediction")
+
+
+def test_speed_up_is_relative_to_the_smallest_run(tmp_path):
+    study = Study(runs(tmp_path, [1, 1], [1] * 4), FREE)
+    assert study.speed_up(study.points[1]) == pytest.approx(6.3 / 3.3)
+    assert study.efficiency(study.points[1]) == pytest.approx(6.3 / 3.3 / 2)
+
+
+def test_layout_is_that_of_the_farm():
+    from parqb.parallel.layout import even_offsets
+    from parqb.solvers.farm import GROUP_SPEED_EXPONENT, deal_by_cost
+    from parqb.solvers.plan import most_groups
+
+    assert farming.ASSUMED_EXPONENT == GROUP_SPEED_EXPONENT
+    for case in product(GROUP_SPEED_EXPONENT, (1, 9, 40), (1, 3, 7, 64), (500, 90_000, 10**7)):
+        _, shifts, ranks, _ = case
+        groups = farming.usual_groups(*case)
+        assert groups == most_groups(*case)
+        sizes = farming.even_groups(ranks, groups)
+        assert sizes == tuple(np.diff(even_offsets(ranks, groups)))
+        speeds = farming.speeds(sizes, 0.6)
+        loads = np.bincount(deal_by_cost(np.ones(shifts), speeds), minlength=groups)
+        assert farming.span(shifts, speeds) == pytest.approx(max(loads / speeds))
