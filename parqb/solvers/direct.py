@@ -71,7 +71,7 @@ class _Factorisation(Slot):
         if self._ksp is not None:
             self._ksp.setOperators(self._matrix)
             self._ksp.setUp()
-        if self._ksp is None or self._ksp.getPC().getFailedReason():
+        if self._ksp is None or self._mumps_status()[0] < 0:
             self._analyse_and_factor()
 
     def _analyse_and_factor(self) -> None:
@@ -89,24 +89,24 @@ class _Factorisation(Slot):
                 ksp.setFromOptions()
                 ksp.setUp()
             solver.counts["analyses"] += 1
-            if not ksp.getPC().getFailedReason():
-                return
             status, room = self._mumps_status()
+            if status >= 0:
+                return
             ksp.destroy()
             self._ksp = None
             if status not in _WORKSPACE_FAILURES or room > _MOST_WORKSPACE_PERCENT:
                 cause = "the matrix is singular"
                 if status in _OUT_OF_MEMORY + _WORKSPACE_FAILURES:
                     cause = "it ran out of memory. Use fewer --groups, or --solver fieldsplit"
-                code = f" (MUMPS INFOG(1) = {status})" if status else ""
-                raise SolverError(f"the factorisation at shift {self._shift:.6g} failed{code}: {cause}")
+                raise SolverError(f"MUMPS failed at shift {self._shift:.6g} with INFOG(1) = {status}: {cause}")
             solver.workspace_percent = 2 * room + 50
             solver.counts["workspace_retries"] += 1
 
     def _mumps_status(self) -> tuple[int, int]:
+        """INFOG(1), and the spare workspace in percent. Another package's failure shows in the residual."""
         assert self._ksp is not None
         pc = self._ksp.getPC()
-        if pc.getFactorSolverType() != "mumps":
+        if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
             return 0, 0
         factor = pc.getFactorMatrix()
         status = factor.getMumpsInfog(1), factor.getMumpsIcntl(14)
@@ -115,7 +115,7 @@ class _Factorisation(Slot):
 
     def _inverse(self, block: np.ndarray, transpose: bool) -> np.ndarray:
         assert self._ksp is not None
-        if block.shape[1] > 4 and not transpose:
+        if block.shape[1] > 4 and not transpose and hasattr(self._ksp, "matSolve"):
             sizes = ((len(block), self._layout.size), (None, block.shape[1]))
             given, found = (PETSc.Mat().createDense(sizes, comm=self._layout.comm) for _ in range(2))
             for dense in (given, found):
