@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_matrix, eye
 
-from parqb.parallel.layout import Layout
+from parqb.parallel.layout import Layout, total
 from parqb.parallel.matrices import to_petsc, to_rows, transposed
 from parqb.parallel.runtime import COMPLEX, Mat, PETSc, destroy
 from parqb.solvers import scalars
@@ -62,6 +62,12 @@ class Level:
         return rows
 
 
+def _can_coarsen(rows: csr_matrix, layout: Layout) -> bool:
+    """Aggregation needs neighbours, and its smoothing step divides by the diagonal."""
+    entries, pivots = total(layout.comm, np.array([rows.nnz, np.count_nonzero(rows.diagonal(layout.start))]))
+    return bool(pivots == layout.size > COARSE_SIZE and entries > 2 * layout.size)
+
+
 def _interpolations(operator: Mat, name: str) -> list[Mat]:
     """Smoothed aggregation on the symmetric part of an operator, finest first."""
     symmetric = transposed(operator)
@@ -98,8 +104,7 @@ class Hierarchy:
         self.name = name
         self._matrices: list[Mat] = []
         guide = E if A is None else A
-        # A nearly diagonal matrix has nothing to aggregate.
-        if coarsen and layout.size > COARSE_SIZE and layout.comm.allreduce(guide.nnz) > 2 * layout.size:
+        if coarsen and _can_coarsen(guide, layout):
             operator = to_petsc(guide, layout)
             self._matrices = _interpolations(operator, name)
             destroy(operator)

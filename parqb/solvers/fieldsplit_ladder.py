@@ -36,7 +36,7 @@ class Rung:
 RUNGS = (
     Rung("multigrid", "cahouet_chabard", restart=40, iterations=200, multigrid=True),
     Rung("ilu", "lsc", restart=80, iterations=400, fill=1),
-    Rung("exact", "lsc", restart=200, iterations=1000, exact=True),
+    Rung("exact", "lsc", restart=400, iterations=1000, exact=True),
 )
 
 

@@ -4,17 +4,10 @@ import numpy as np
 
 from parqb.parallel.layout import total
 from parqb.parallel.matrices import to_rows
-from parqb.parallel.runtime import COMPLEX, Mat, PETSc, destroy
+from parqb.parallel.runtime import COMPLEX, PETSc, destroy
 from parqb.solvers import scalars
 from parqb.solvers.fieldsplit_maps import Product
 from parqb.solvers.pencil import Pencil
-
-
-def diagonal(matrix: Mat) -> np.ndarray:
-    vector = matrix.getDiagonal()
-    values = vector.array_r.real.copy()
-    destroy(vector)
-    return values
 
 
 class Blocks:
@@ -27,10 +20,12 @@ class Blocks:
             # The components of a node share a pattern, but PETSc's product for such rows is a third slower.
             pencil.A.setOption(PETSc.Mat.Option.USE_INODES, False)
         self.A = None if pencil.A is None else Product(pencil.A)
-        sums = [0.0 if matrix is None else abs(diagonal(matrix)).sum() for matrix in (pencil.E, pencil.A)]
-        sums += [abs(to_rows(matrix).data).sum() for matrix in (pencil.A21, pencil.A12)]
-        rows = np.repeat([pencil.velocity.size, max(1, pencil.pressure.size)], 2)
-        self._mass, self._stiffness, *self._coupling = total(pencil.comm, np.array(sums)) / rows
+        self._mass, self._stiffness = (
+            0.0 if matrix is None else matrix.norm(PETSc.NormType.FROBENIUS) / pencil.velocity.size**0.5
+            for matrix in (pencil.E, pencil.A)
+        )
+        sums = np.array([abs(to_rows(matrix).data).sum() for matrix in (pencil.A21, pencil.A12)])
+        self._coupling = (total(pencil.comm, sums) / max(1, pencil.pressure.size)).tolist()
 
     def constraint_weight(self, shift: complex, transpose: bool) -> float:
         """At a huge shift the velocity is tiny, and an unweighted residual would not see its divergence."""

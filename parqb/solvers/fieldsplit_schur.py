@@ -10,7 +10,7 @@ from parqb.parallel.runtime import MPI, Mat, destroy
 from parqb.solvers.fieldsplit_cycle import Cycle
 from parqb.solvers.fieldsplit_hierarchy import COARSE_SIZE, Hierarchy
 from parqb.solvers.fieldsplit_krylov import Krylov
-from parqb.solvers.fieldsplit_operator import Operator, diagonal
+from parqb.solvers.fieldsplit_operator import Operator
 from parqb.solvers.pencil import Pencil
 
 # Diagonals stand in for E and A. These weights make up for it on Taylor–Hood elements; the optimum is flat.
@@ -18,6 +18,13 @@ _INERTIAL_WEIGHT = 3.0
 _VISCOUS_WEIGHT = 0.4
 # The commutator amplifies what the Laplace solves leave.
 _COMMUTATOR_TOLERANCE = 1e-4
+
+
+def _diagonal(matrix: Mat) -> np.ndarray:
+    vector = matrix.getDiagonal()
+    values = vector.array_r.real.copy()
+    destroy(vector)
+    return values
 
 
 def _reciprocal(values: np.ndarray, pencil: Pencil) -> np.ndarray:
@@ -41,7 +48,7 @@ class SchurApproximations:
 
     def __init__(self, pencil: Pencil, exact: bool) -> None:
         self._pencil = pencil
-        self._Q = _reciprocal(abs(diagonal(pencil.E)), pencil)
+        self._Q = _reciprocal(abs(_diagonal(pencil.E)), pencil)
         L = _weighted_product(pencil, self._Q)
         self._hierarchy = Hierarchy("laplacian", pencil.pressure, to_rows(L), None, not exact)
         destroy(L)
@@ -74,8 +81,8 @@ class SchurApproximations:
     def _viscous(self) -> tuple[np.ndarray, float]:
         """The inverse diagonal of A21 diag(−A)⁻¹ A12, and the inverse of the sum of its entries."""
         pencil = self._pencil
-        product = _weighted_product(pencil, _reciprocal(abs(diagonal(pencil.A)), pencil))
-        entries, constant = diagonal(product), total(pencil.comm, np.array([to_rows(product).data.sum()]))[0]
+        product = _weighted_product(pencil, _reciprocal(abs(_diagonal(pencil.A)), pencil))
+        entries, constant = _diagonal(product), total(pencil.comm, np.array([to_rows(product).data.sum()]))[0]
         destroy(product)
         inverse = _reciprocal(entries, pencil)
         typical = pencil.comm.allreduce(abs(entries).sum()) / pencil.pressure.size

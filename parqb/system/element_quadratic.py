@@ -15,7 +15,7 @@ from parqb.system.quadratic import Quadratic
 from parqb.system.rows import ElementForm
 
 # The products of a batch of cells should stay in cache, yet make a GEMM of some height.
-_BATCH_ENTRIES = 60_000
+_BATCH_ENTRIES = 120_000
 _FEWEST_CELLS = 4
 
 
@@ -116,7 +116,7 @@ class ElementQuadratic(Quadratic):
     def sweep_seconds(self, order: int) -> float:
         nodes, unknowns = self._cells.nodes, self._table.shape[1]
         products = unknowns * order * (4 * nodes**2 + 4 * nodes * order + 3 * order**2)
-        return self.cell_count * (products / 1e10 + 3e-6)
+        return self.cell_count * (products / 7e9 + 3e-6)
 
     def share(self, numbers: np.ndarray) -> ElementForm:
         return ElementForm(self._cells.unknowns(numbers), self._cells.geometry, self._reference)

@@ -89,7 +89,7 @@ class Problem:
 def test_random_unsymmetric_systems_without_a_diagonal(comm, n_v, n_p, lopsided):
     matrices = random_matrices(n_v, n_p)
     with solver_for(comm, matrices, lopsided) as solver:
-        for shift, transpose in [(0.0, False), (1 + 2j, False), (1 + 2j, True), (3j, True), (2.0, True)]:
+        for shift, transpose in [(0.0, False), (1 + 2j, False), (1 + 2j, True), (3j, True), (1e7, True)]:
             Problem(solver, matrices, shift, transpose).check(1e-8)
 
 
@@ -116,10 +116,11 @@ def test_a_mass_matrix_alone(multilevel):
         assert Problem(solver, (E, None, A12, A21), 1.0).check() < 50
 
 
-@pytest.mark.parametrize("diagonal", [False, True])
-def test_an_ode_by_multigrid_or_with_nothing_to_coarsen(multilevel, diagonal):
+@pytest.mark.parametrize("kind", ["diffusion", "diagonal", "skew"])
+def test_an_ode_by_multigrid_or_with_nothing_to_coarsen(multilevel, kind):
     E, A, A12, A21 = cavity()
-    matrices = E, -identity(E.shape[0], format="csr") if diagonal else A, A12[:, :0], A21[:0]
+    A = {"diffusion": A, "diagonal": -identity(E.shape[0], format="csr"), "skew": (A - A.T) / 100}[kind]
+    matrices = E, A, A12[:, :0], A21[:0]
     with solver_for(MPI.COMM_SELF, matrices) as solver:
         assert Problem(solver, matrices, 1 + 1j, transpose=True).check() < 30
 
