@@ -31,6 +31,6 @@ status=0
 
 # Time steps follow one another, so more ranks would not speed up a system this small.
 "$run" parqb compare "$folder/cavity.h5" "$folder/rom.h5" --input '2*t^2*exp(-t/2)*sin(2*pi*t/5)' --t-end 10 \
-    --plot "$folder/compare.png" --report "$folder/compare.json" "${@:2}"
+    --steps 200 --plot "$folder/compare.png" --report "$folder/compare.json" "${@:2}"
 echo "The model and the plots are in $folder"
 exit "$status"

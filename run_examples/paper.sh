@@ -6,4 +6,4 @@ set -euo pipefail
 folder=${1:-results/paper}
 
 ORDER=${ORDER:-140} exec "$(dirname -- "$(readlink -f -- "$0")")/cavity.sh" "$folder" \
-    --figures "$folder" --field-time 3.75
+    --steps 400 --figures "$folder" --field-time 3.75

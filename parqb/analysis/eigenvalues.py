@@ -23,7 +23,8 @@ DENSE_SIZE = 200
 _SURVEY_STEPS = 50
 _RUNG_RATIO = 6.0
 _MOST_RUNGS = 20
-_ESTIMATE_STEPS = (36, 60, 100)
+_ESTIMATE_STEPS = 36
+_ESTIMATE_ROUNDS = 4
 
 
 def check_count(count: int) -> None:
@@ -134,15 +135,18 @@ def rightmost_eigenvalues(dynamics: Dynamics, count: int) -> np.ndarray:
 
 
 def estimate_rightmost(dynamics: Dynamics) -> np.ndarray:
-    """The rightmost eigenvalue to about two digits, and roughly the next: cheap enough for every run.
+    """The rightmost eigenvalue and the next, well enough to judge stability, and cheap enough for every run.
 
     One set-up and three dozen loose solves usually do. Otherwise the shift moves to the eigenvalue in doubt.
     """
     if dynamics.system.n_v <= DENSE_SIZE:
         return _dense(dynamics, 2)
-    shift = first_shift(dynamics)
+    shift, previous, steps = first_shift(dynamics), np.inf, _ESTIMATE_STEPS
     with Arnoldi(dynamics) as arnoldi:
-        for steps in _ESTIMATE_STEPS:
+        for _ in range(_ESTIMATE_ROUNDS):
+            if shift > previous / 3:  # A much smaller shift converges faster by itself.
+                steps += 2 * steps // 3
+            previous = shift
             values, errors = arnoldi.survey(shift, steps)
             credible = errors < 0.1 * abs(values - shift)
             if not credible.any():
@@ -150,7 +154,7 @@ def estimate_rightmost(dynamics: Dynamics) -> np.ndarray:
             values, errors, noise = values[credible], errors[credible], LOOSE * shift
             size, real = abs(values[0]), values[0].real
             # A false alarm is possible where A is far from normal, so instability needs the smaller residual.
-            allowed = 0.1 * -real if real < 0 else min(1e-3 * size, 0.1 * real)
+            allowed = 0.3 * -real if real < 0 else min(1e-3 * size, 0.1 * real)
             if errors[0] <= max(allowed, noise) and (abs(real) > noise or shift < 30 * abs(values[:2]).max()):
                 return _tidied(values.real + 1j * abs(values.imag), 2, noise)
             rivals = values[:4][(values.real + 3 * errors >= real)[:4]]

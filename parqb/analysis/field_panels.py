@@ -40,7 +40,7 @@ def _draw_streamlines(axes: Axes, triangles: Triangulation, vectors: np.ndarray,
 def draw_fields(figure: FigureBase, fields: Fields, pairs: int) -> None:
     """The speeds on one scale and, as a second pair, the departure from the steady state and the error."""
     mesh = fields.mesh
-    triangles = Triangulation(*mesh.points.T, mesh.cells)
+    triangles = Triangulation(mesh.points[:, 0], mesh.points[:, 1], mesh.cells)
     panels = [
         (r"Full $|v|$", fields.full),
         (r"Reduced $|\hat v|$", fields.reduced),

@@ -55,7 +55,7 @@ def save_overview(path: Path, comparison: Comparison) -> None:
     if comparison.fields is not None:
         heights.append(fields_height(comparison.fields, 2, width))
     with _figure(path, width, sum(heights)) as figure:
-        rows = figure.subfigures(len(heights), 1, height_ratios=heights)
+        rows = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
         _draw_response(rows[0], comparison)
         gains, poles, convergence = rows[1].subplots(1, 3)
         assert comparison.gains is not None

@@ -20,9 +20,12 @@ def _shown_outputs(comparison: Comparison) -> np.ndarray:
 def draw_outputs(axes: Axes, comparison: Comparison) -> None:
     times, shown = comparison.times, _shown_outputs(comparison)
     marked = slice(None, None, max(1, len(times) // _MARKERS))
-    for colour, k in enumerate(shown):
-        axes.plot(times, comparison.full[:, k], color=f"C{colour}", label=f"$y_{{{k + 1}}}$")
-        axes.plot(times[marked], comparison.reduced[marked, k], "o", color=f"C{colour}", fillstyle="none")
+    full, reduced, label = comparison.full[:, shown], comparison.reduced[:, shown], "$y$"
+    if np.ptp(full, axis=0).max() < 0.2 * np.ptp(full):  # The steady values would flatten every curve.
+        full, reduced, label = full - full[0], reduced - full[0], "$y - y(0)$"
+    for colour in range(len(shown)):
+        axes.plot(times, full[:, colour], color=f"C{colour}")
+        axes.plot(times[marked], reduced[marked, colour], "o", color=f"C{colour}", fillstyle="none")
     styles = [
         Line2D([], [], color="k", label=f"full, $n_v$ = {comparison.n_v}"),
         Line2D(
@@ -37,7 +40,7 @@ def draw_outputs(axes: Axes, comparison: Comparison) -> None:
     ]
     axes.legend(handles=styles, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0.1)
     left_out = comparison.rom.outputs - len(shown)
-    axes.set(xlabel="$t$", ylabel="$y$", xlim=times[[0, -1]])
+    axes.set(xlabel="$t$", ylabel=label, xlim=times[[0, -1]])
     axes.set_title(f"Outputs ({left_out} not shown)" if left_out else "Outputs")
 
 
@@ -47,7 +50,7 @@ def draw_errors(axes: Axes, comparison: Comparison) -> None:
         axes.plot(comparison.times, errors[:, k], linewidth=0.8, label=f"$y_{{{k + 1}}}$")
     if largest := errors.max():
         axes.set_ylim(1e-4 * largest, 3 * largest)
-        axes.set_yscale("log")
+        axes.set_yscale("log", nonpositive="mask")
     overall = comparison.errors()
     axes.set(xlabel="$t$", ylabel=r"$|y - \hat y|$", xlim=comparison.times[[0, -1]])
     axes.set_title(f"Errors: {overall:.1e} relative, overall" if np.isfinite(overall) else "Errors")
@@ -58,7 +61,7 @@ def draw_gains(axes: Axes, rom: ReducedModel, gains: Gains) -> None:
     def largest(response: np.ndarray) -> np.ndarray:
         return np.linalg.norm(response, 2, axis=(1, 2))
 
-    fine = np.geomspace(*gains.frequencies[[0, -1]], 300)
+    fine = np.geomspace(gains.frequencies[0], gains.frequencies[-1], 300)
     reduced = largest(rom.transfer_function(1j * fine))
     axes.plot(fine, reduced, color="C1", label="reduced")
     solved = np.isfinite(gains.full).all(axis=(1, 2))
@@ -82,8 +85,9 @@ def draw_poles(axes: Axes, rom: ReducedModel) -> None:
     sizes = abs(poles[poles != 0])
     # Linear up to the slowest pole's decade and logarithmic beyond, so that all of them can be told apart.
     linear = 10 ** np.ceil(np.log10(sizes.min())) if len(sizes) else 1.0
-    axes.set_xscale("symlog", linthresh=linear)
-    axes.set_yscale("symlog", linthresh=linear)
+    for set_scale, part in ((axes.set_xscale, poles.real), (axes.set_yscale, poles.imag)):
+        if abs(part).max() > 10 * linear:
+            set_scale("symlog", linthresh=linear)
     axes.axvline(0, color="0.4", linewidth=0.8)
     axes.scatter(
         poles.real, poles.imag, s=16, marker="x", linewidths=1, c=np.where(poles.real < 0, "C0", "C3")
