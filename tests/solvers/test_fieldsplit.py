@@ -200,14 +200,15 @@ def test_a_singular_shift_fails_on_every_rank_and_leaves_the_solver_usable(comm)
     ],
 )
 def test_options_reach_the_solver(multilevel, options):
-    def iterations():
+    def solution():
         with solver_for(MPI.COMM_SELF, cavity()) as solver:
-            return Problem(solver, cavity(), 1 + 1j, transpose=True).check()
+            return solver.solve(1 + 1j, np.arange(cavity()[0].shape[0]) % 3.0, transpose=True).velocity
 
-    default = iterations()
+    default = solution()
+    assert np.array_equal(solution(), default)
     PETSc.Options().delValue("krylov_start")
     with default_options("krylov_", {"start": "multigrid"} | options):
-        assert iterations() != default
+        assert 0 < abs(solution() - default).max() < 1e-6 * abs(default).max()
 
 
 def test_an_unknown_choice_is_refused():
