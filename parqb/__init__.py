@@ -16,6 +16,8 @@ _HOMES = {
     "reduce": "parqb.pipeline.reduce",
     "Result": "parqb.pipeline.result",
     "simulate": "parqb.pipeline.simulate",
+    "eigenvalues": "parqb.pipeline.info",
+    "dense_model": "parqb.pipeline.info",
     "truncated_gramians": "parqb.rom.norms",
     "truncated_h2_norm": "parqb.rom.norms",
     "truncated_h2_distance": "parqb.rom.norms",

@@ -1,6 +1,7 @@
 """Printing, on rank 0 only, and starting MPI for the commands that need it."""
 
 import os
+import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -45,5 +46,7 @@ def parallel_world() -> Iterator[Any]:
     from parqb.parallel.machine import BlasThreads
     from parqb.parallel.runtime import MPI
 
+    # PETSc's handler would abort the job when a reader of its output goes away.
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)
     with BlasThreads(MPI.COMM_WORLD).limited():
         yield MPI.COMM_WORLD

@@ -5,22 +5,27 @@ import sys
 import time
 import traceback
 import warnings
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, NoReturn
 
 import typer
 
+from parqb.cli.compare import compare
 from parqb.cli.console import is_root, mpi_started, say, warn
+from parqb.cli.convert import convert
+from parqb.cli.doctor import doctor
+from parqb.cli.generate import generate
+from parqb.cli.info import info
+from parqb.cli.reduce import reduce
+from parqb.cli.scaling import scaling
+from parqb.cli.simulate import simulate
 from parqb.errors import ParqbError
 from parqb.version import __version__
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for name in ("reduce", "simulate", "compare", "generate", "convert", "info", "scaling", "doctor"):
-    if find_spec(f"parqb.cli.{name}"):
-        app.command()(getattr(import_module(f"parqb.cli.{name}"), name))
+for command in (reduce, simulate, compare, generate, convert, info, scaling, doctor):
+    app.command()(command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -103,9 +103,9 @@ class Iteration:
         if not self._tolerance_met():
             schedule.update(swept, change)
             if not self._settings.plain:
-                self._model = self._mixer.next(model, latest)
-                if full and not schedule.full:
+                if full and self._history.records and not self._history.records[-1].full:
                     self._mixer.map_changed()
+                self._model = self._mixer.next(model, latest)
 
         abscissa = float(latest.modes.poles.real.max()) + target.discount
         seconds = target.comm.bcast(target.watch.elapsed() - began)

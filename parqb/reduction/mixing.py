@@ -87,7 +87,7 @@ class Mixer:
         self._gram = self._cross = np.zeros((0, 0))
 
     def map_changed(self) -> None:
-        """The next sweep uses other solves. The secants so far still hold, but none may span the change."""
+        """The last sweep used other solves. The secants so far still hold, but none may span the change."""
         self._last = None
         self._guard.least_residual = np.inf
 

@@ -1,9 +1,10 @@
 """Cheap sweeps: Galerkin solves in the span of earlier full-size solutions."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
-from scipy.linalg import lapack, rsf2csf, schur
+from scipy.linalg import block_diag, lapack, rsf2csf, schur
 
 from parqb.parallel.failure import on_root
 from parqb.parallel.matrices import multiply, pack, unpack
@@ -12,7 +13,7 @@ from parqb.reduction.iterate import Target
 from parqb.reduction.state import Saved
 
 _FORGETTING = 0.1
-_NEGLIGIBLE = 1e-11
+_NEGLIGIBLE = 1e-13
 
 
 def most_columns(order: int) -> int:
@@ -24,6 +25,18 @@ def pays(target: Target, order: int, seconds_per_shift: float) -> bool:
     H = target.dynamics.H
     overhead = 2e-3 + 5e-10 * target.velocity.size * order * most_columns(order)
     return 0.6 * order * seconds_per_shift > 1.5 * (overhead + (0 if H is None else H.sweep_seconds(order)))
+
+
+def _compressed(R: np.ndarray, newest: int, capacity: int) -> tuple[np.ndarray, np.ndarray]:
+    """Singular vectors and values of R, within the span of its first columns and the strongest of the rest.
+
+    The newest sweep stays whole, however ill-conditioned, so that a cheap sweep reproduces it exactly.
+    """
+    newest = min(newest, capacity)
+    older, strengths, _ = np.linalg.svd(R[newest:, newest:], full_matrices=False)
+    kept = block_diag(np.eye(newest), older[:, strengths > _NEGLIGIBLE][:, : capacity - newest])
+    directions, weights, _ = np.linalg.svd(kept.T @ R, full_matrices=False)
+    return kept @ directions, weights
 
 
 class _Subspace:
@@ -41,11 +54,13 @@ class _Subspace:
         layout = self.target.velocity
         norms = layout.column_norms(columns)
         columns = columns[:, norms > 0] / norms[norms > 0]
-        Q, R = qr(layout, np.hstack([self.basis * (_FORGETTING * self.weights), columns]))
-        directions, weights, _ = on_root(layout.comm, lambda: np.linalg.svd(R, full_matrices=False))
-        rank = min(self.capacity, np.count_nonzero(weights > _NEGLIGIBLE * weights[0]))
-        self.weights = weights[:rank]
-        self.use(self.target.dynamics.constraints.project(Q @ directions[:, :rank], self.side))
+        if not columns.shape[1]:
+            return
+        Q, R = qr(layout, np.hstack([columns, self.basis * (_FORGETTING * self.weights)]))
+        directions, self.weights = on_root(
+            layout.comm, partial(_compressed, R, columns.shape[1], self.capacity)
+        )
+        self.use(self.target.dynamics.constraints.project(Q @ directions, self.side))
 
     def use(self, basis: np.ndarray) -> None:
         """Project the pencil, and make it triangular so that a shift costs only a back substitution."""

@@ -18,6 +18,7 @@ from parqb.solvers.farm import Farm
 from parqb.solvers.shifted import TIGHT
 
 _LOOSEST = 1e-3
+_NEARLY_THERE = 1e-3
 _MOST_CHEAP_IN_A_ROW = 30
 
 
@@ -43,6 +44,10 @@ class _Pace:
     full_sweeps: int = 0
     full_change: float = 1.0
     cheap_left: int = 0
+    settled: bool = False
+    """Whether the last cheap sweeps came to rest."""
+    setbacks: int = 0
+    full_only: int = 0
     condition: float = 1e3
     """Of the bases before they are orthogonalised: how much they magnify a solve's error."""
 
@@ -95,15 +100,20 @@ class Schedule:
         pace = self._pace
         if not self.full:
             # Going further would only fit the subspace's own error.
-            settled = pole_change < max(0.3 * self._tol, 0.01 * pace.full_change)
-            pace.cheap_left = 0 if settled else pace.cheap_left - 1
+            pace.settled = pole_change < max(0.3 * self._tol, 0.01 * pace.full_change)
+            pace.cheap_left = 0 if pace.settled else pace.cheap_left - 1
             return
+        if pace.settled and 0.5 * pace.full_change < pole_change < _NEARLY_THERE:
+            # The cheap sweeps have met their own rounding errors. Full-size ones must finish the job.
+            pace.setbacks += 1
+            pace.full_only = 2 ** (pace.setbacks + 1)
+        pace.settled, pace.full_only = False, max(0, pace.full_only - 1)
         pace.full_sweeps, pace.full_change = pace.full_sweeps + 1, pole_change
         if self._inexact:
             pace.condition = self._condition(swept)
         if self._recycler is not None:
             self._recycler.add(swept.solutions)
-            if self._cheap and self._recycler.ready:
+            if self._cheap and self._recycler.ready and not pace.full_only:
                 pace.cheap_left = min(_MOST_CHEAP_IN_A_ROW, 5 * pace.full_sweeps)
 
     def save(self) -> Saved:
