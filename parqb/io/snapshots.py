@@ -119,9 +119,7 @@ def _series(name: str, array: Any, count: int, width: int) -> np.ndarray:
     """One row for each snapshot."""
     shape = _numeric(name, array).shape
     if shape not in ((count,), (count, 1), (1, count), (count, width), (width, count)):
-        raise InputError(
-            f"{name} has shape {shape}. Give {width} value(s) for each of the {count} snapshots, or leave it out"
-        )
+        raise InputError(f"{name} has shape {shape}. Give {width} value(s) for each of the {count} snapshots")
     values = np.array(array, float)
     if not np.isfinite(values).all():
         raise InputError(f"{name} holds NaN or infinity. Mend it, or leave it out")

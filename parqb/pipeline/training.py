@@ -25,7 +25,8 @@ from parqb.training.sources import Run, Sources
 from parqb.training.stabilisation import is_stable, stabilised
 
 # The shares of the order that are tried as POD modes. The first also serves where nothing can be tried.
-_SHARES = (0.5, 0.3, 0.65)
+# Smaller shares look as good on held-out data, but fail sooner under inputs beyond the training's.
+_SHARES = (0.5, 0.4, 0.65)
 # A model's error settles long before its poles do.
 _PILOT_ITERATIONS = 10
 _PILOT_TOLERANCE = 1e-2
@@ -191,4 +192,4 @@ def _trial(job: Job, settings: Settings, records: Records, enricher: Enricher) -
         job.stop.check(comm)
         model = _model(job, _enrich(job, enricher, bases, records.snapshots.factor(without=fold), modes))
         errors.append(on_root(comm, partial(held_out_error, model, records.responses, fold)))
-    return float(np.prod(np.maximum(errors, np.finfo(float).eps)) ** (1 / FOLDS)), _model(job, bases)
+    return float(np.linalg.norm(errors)), _model(job, bases)

@@ -64,7 +64,7 @@ def record(dynamics: Dynamics, runs: Iterable[Run], order: int, between_steps: C
 
 
 def held_out_error(model: ReducedModel, responses: list[Response], fold: int) -> float:
-    """The model's relative output error on this part of the runs; infinite if it blows up."""
+    """The model's output error on this part of the runs, relative to all of them; infinite if it blows up."""
     error = size = 0.0
     for times, signal, outputs in responses:
         part = np.flatnonzero(_folds(len(times)) == fold)
@@ -73,5 +73,5 @@ def held_out_error(model: ReducedModel, responses: list[Response], fold: int) ->
         except SolverError:
             return np.inf
         error += np.sum((model.output(states[part], [signal(t) for t in times[part]]) - outputs[part]) ** 2)
-        size += np.sum((outputs - outputs[0]) ** 2) / FOLDS
+        size += np.sum((outputs - outputs[0]) ** 2)
     return float(np.sqrt(error / (size or 1.0)))

@@ -29,7 +29,7 @@ def is_stable(dynamics: Dynamics, bases: Bases, discount: float) -> bool:
 
 
 def _reflecting_gain(A: np.ndarray, gram: np.ndarray) -> np.ndarray | None:
-    """The X ≥ 0 with A X + X Aᵀ = X G X that mirrors the unstable poles in A − X G; None if there are none."""
+    """The X ≥ 0 with A X + X Aᵀ = X G X that mirrors the unstable poles in A − X G, if there are any."""
     T, U, unstable = schur(A, sort="rhp")
     if not unstable:
         return None

@@ -9,7 +9,7 @@ import parqb
 from parqb.reduction.stopping import Interrupted
 from tests.support.dense_systems import assert_same_model, integrate_dae, random_arrays
 
-pytestmark = [pytest.mark.ranks, pytest.mark.filterwarnings("ignore:not converged")]
+pytestmark = [pytest.mark.ranks, pytest.mark.filterwarnings("ignore:not converged|the model is not stable")]
 
 TIMES = np.linspace(0, 6, 31)
 TRAINING = {"train": [["3*sin(t+0.3*t^2)", "2*sin(2*t)"]], "train_time": 6.0, "train_steps": 30}
@@ -52,6 +52,19 @@ def test_a_general_system_gets_its_order_on_both_constraints(method):
     assert np.linalg.norm(rom.simulate(u, TIMES) - expected) < 0.05 * np.linalg.norm(expected)
 
 
+def test_a_krylov_solver_gives_the_same_enriched_model():
+    arrays, options = random_arrays(terms="H"), TRAINING | {"pod_modes": 3, "plain": True, "max_iter": 2}
+    options |= {"train_time": 1.0, "train_steps": 5}
+    models = [reduced(arrays, solver=solver, **options).rom for solver in ("fieldsplit", "direct")]
+    assert_same_model(*models, 1e-4)
+
+
+def test_an_enriched_model_is_stable_even_from_an_unstable_iterate():
+    arrays, options = random_arrays(terms="H"), TRAINING | {"pod_modes": 2, "max_iter": 1}
+    seed = next(seed for seed in range(20) if not reduced(arrays, 4, max_iter=1, seed=seed).stable)
+    assert reduced(arrays, 6, **options, seed=seed, input_scale=1.0, stability_check=True).stable
+
+
 def test_pod_of_a_file_is_the_energy_weighted_svd(comm, shared_folder):
     arrays = random_arrays(terms="H B2")
     v = velocities(arrays)
@@ -71,6 +84,7 @@ def test_enrichment_beats_the_plain_model_on_an_unseen_strong_input():
     assert trained < plain / 2
 
 
+@pytest.mark.slow
 def test_the_choices_do_not_depend_on_the_units_of_input_and_time():
     arrays = random_arrays(terms="H")
     first = reduced(arrays, **TRAINING | {"train": u}).report
@@ -159,6 +173,7 @@ def test_the_time_limit_still_leaves_a_model_and_a_checkpoint(shared_folder):
     assert (shared_folder / "run.h5").exists()
 
 
+@pytest.mark.slow
 def test_init_goes_on_from_an_enriched_model():
     arrays, options = random_arrays(terms="H"), TRAINING | {"max_iter": 100, "tol": 1e-4}
     first = reduced(arrays, 5, pod_modes=3, **options)
