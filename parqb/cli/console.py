@@ -46,7 +46,8 @@ def parallel_world() -> Iterator[Any]:
     from parqb.parallel.machine import BlasThreads
     from parqb.parallel.runtime import MPI
 
-    # PETSc's handler would abort the job when a reader of its output goes away.
+    # PETSc's handlers would report a crash when the job is ended, or a reader of its output goes away.
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)
     with BlasThreads(MPI.COMM_WORLD).limited():
         yield MPI.COMM_WORLD

@@ -1,6 +1,8 @@
 """`parqb reduce`."""
 
 import json
+import os
+import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -61,6 +63,19 @@ def _write_report(path: Path | None, report: dict[str, Any]) -> None:
     if path is not None:
         with atomic_write(path) as temporary:
             temporary.write_text(json.dumps(report, indent=2) + "\n")
+
+
+def _save_or_rescue(result: "Result", output: Path) -> None:
+    """A disk that filled up during the run should not cost its result."""
+    try:
+        result.rom.save(output)
+    except InputError as error:
+        rescue = Path(tempfile.gettempdir(), f"parqb-{os.getpid()}-{output.name}")
+        try:
+            result.rom.save(rescue)
+        except InputError:
+            raise error from None
+        raise InputError(f"{error}. The model is safe in {rescue}") from error
 
 
 def reduce(
@@ -131,8 +146,10 @@ def reduce(
         from parqb.cli.progress import SweepPrinter
         from parqb.parallel.failure import on_root
         from parqb.pipeline.planning import preview
-        from parqb.pipeline.reduce import complaints, run_reduction
+        from parqb.pipeline.reduce import run_reduction
+        from parqb.pipeline.report import complaints
         from parqb.reduction.settings import Settings
+        from parqb.reduction.stopping import StopRequest
 
         settings = Settings(
             order=order, tol=tol, model_tol=model_tol, max_iter=max_iter, seed=seed, init=init, plain=plain,
@@ -143,18 +160,20 @@ def reduce(
         )  # fmt: skip
         sources = [source] if snapshots is None else [source, snapshots]
         on_root(world, lambda: options.check_outputs([output, report, checkpoint], sources))
-        with watch.phase("loading"):
-            system = options.open_system(source, reynolds, inputs, pressure_outputs, robin_penalty)
-        with system:
-            say(options.sizes(system))
-            if dry_run or output is None:
-                layout = preview(system, settings)
-                on_root(world, lambda: _write_report(report, layout))
-                return _say_layout(layout)
-            with SweepPrinter(tol) as printer:
-                result = run_reduction(system, settings, printer, watch)
-        on_root(world, lambda: result.rom.save(output))
-        on_root(world, lambda: _write_report(report, result.report))
+        stop = StopRequest(watch, max_time)
+        with stop.listening():
+            with watch.phase("loading"):
+                system = options.open_system(source, reynolds, inputs, pressure_outputs, robin_penalty)
+            with system:
+                say(options.sizes(system))
+                if dry_run or output is None:
+                    layout = preview(system, settings)
+                    on_root(world, lambda: _write_report(report, layout))
+                    return _say_layout(layout)
+                with SweepPrinter(tol) as printer:
+                    result = run_reduction(system, settings, printer, stop)
+            on_root(world, lambda: _save_or_rescue(result, output))
+            on_root(world, lambda: _write_report(report, result.report))
     _say_summary(result, output)
     for complaint in complaints(result):
         warn(complaint)

@@ -23,7 +23,7 @@ class Interrupted(ParqbError):
 
 class StopRequest:
     def __init__(self, watch: Stopwatch, max_time: float | None) -> None:
-        self._watch, self._max_time = watch, max_time
+        self.watch, self._max_time = watch, max_time
         self._signal = 0
         self.timed = False
         """Whether the time limit applies yet: stopping before the first model would gain nothing."""
@@ -45,7 +45,7 @@ class StopRequest:
         """Raise `Interrupted` if any rank had a signal, or if work of that length would overrun the limit."""
         late = (
             self._max_time is not None
-            and self._watch.elapsed() + seconds_needed > (1 - _RESERVE) * self._max_time
+            and self.watch.elapsed() + seconds_needed > (1 - _RESERVE) * self._max_time
         )
         if cause := comm.allreduce(self._signal or int(self.timed and late) * signal.NSIG, op=MPI.MAX):
             raise Interrupted("the time limit" if cause == signal.NSIG else signal.Signals(cause).name)

@@ -106,8 +106,12 @@ class Farm(Destroyable):
         own = self._solver.counts if self._groups.comm.rank == 0 else Counter()
         return sum(self._groups.world.allgather(own), Counter())
 
-    def destroy(self) -> None:
+    def free_solver(self) -> None:
+        """Give back the memory of the factorisations, once no more solves will come."""
         self._solver.destroy()
+
+    def destroy(self) -> None:
+        self.free_solver()
         if self.plan.groups > 1:
             self._solver.pencil.destroy()
         self._groups.destroy()

@@ -21,6 +21,7 @@ from parqb.pipeline.reduce import run_reduction
 from parqb.preparation.dynamics import Dynamics
 from parqb.reduction.modes import pole_change
 from parqb.reduction.settings import Settings
+from parqb.reduction.stopping import StopRequest
 
 WORLD = MPI.COMM_WORLD
 PAPER_INPUT = "2*t^2*exp(-t/2)*sin(2*pi*t/5)"
@@ -57,6 +58,7 @@ def reductions(source, runs):
 def count_contractions(H, tally):
     """Time H's three products, and count the flops that they cannot avoid: symmetric halves count once."""
     tensor, layout = H._tensor, H.layout
+    entries = sum(batch.entries.nnz for batch in tensor.batches)
     pairs = sum(np.count_nonzero(np.diff(batch.entries.indptr)) for batch in tensor.batches)
 
     def counted(name, sizes):
@@ -68,7 +70,7 @@ def count_contractions(H, tally):
             began = time.perf_counter()
             found = product(*arguments)
             tally["seconds"] += time.perf_counter() - began
-            tally["flops"] += 2 * (tensor.nonzeros * columns + (pairs + layout.local_size * results) * inner)
+            tally["flops"] += 2 * (entries * columns + (pairs + layout.local_size * results) * inner)
             return found
 
         setattr(H, name, timed)
@@ -126,7 +128,7 @@ def parqb_sweeps(source, init, sweeps):
     with parqb.load_system(**source) as system:
         count_contractions(system.H, tally)
         settings = Settings(order=rom.order, init=rom, plain=True, max_iter=sweeps + 1, stability_check=False)
-        counts = run_reduction(system, settings, mark, watch).report["counts"]
+        counts = run_reduction(system, settings, mark, StopRequest(watch, None)).report["counts"]
     rate, bare = gemm_rate(), bare_mumps_seconds(serial_matrices(source))
     if WORLD.rank:
         return None

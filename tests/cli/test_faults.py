@@ -160,3 +160,22 @@ def test_memory_stays_flat_over_hundreds_of_sweeps(cavity_file, solver, kind):
     sweeps, growth = map(int, done.stdout.split())
     assert sweeps >= (200 if kind == "plain" else 50)
     assert growth < 3 * 2**20
+
+
+def test_a_model_whose_folder_has_vanished_is_rescued(small_system, tmp_path):
+    (tmp_path / "out").mkdir()
+    code = "import os, parqb.pipeline.reduce as m; c = m.conclude; m.conclude = lambda *a: os.rmdir('out') or c(*a); "
+    done = run_python(
+        "-c",
+        code + COMMAND,
+        "reduce",
+        small_system,
+        "-r",
+        4,
+        "-o",
+        "out/rom.h5",
+        cwd=tmp_path,
+        TMPDIR=str(tmp_path),
+    )
+    assert done.returncode == 2
+    assert parqb.load_rom(done.stderr.split("safe in ")[1].strip()).order == 4
