@@ -48,9 +48,10 @@ def _say_summary(result: "Result", output: Path) -> None:
     report, seconds = result.report, dict(result.report["seconds"])
     total, sweeps = seconds.pop("total"), seconds.pop("sweeps")
     phases = sorted(seconds.items(), key=lambda phase: -phase[1])[:4]
+    verdict = "converged" if result.converged else "not converged"
+    progress = f"{verdict} after {result.iterations} iteration(s), {result.full_sweeps} at full size; "
     say(
-        f"{'converged' if result.converged else 'not converged'} after {result.iterations} iteration(s), "
-        f"{result.full_sweeps} at full size; the model is {'stable' if result.stable else 'unstable'} "
+        f"{progress if result.iterations else ''}the model is {'stable' if result.stable else 'unstable'} "
         f"(largest real part of a pole: {report['abscissa']:.6g})"
     )
     shares = ", ".join(f"{name.replace('_', ' ')} {spent:.1f}" for name, spent in phases)

@@ -98,7 +98,9 @@ class _Factorisation(Slot):
                 cause = "the matrix is singular"
                 if status in _OUT_OF_MEMORY + _WORKSPACE_FAILURES:
                     cause = "it ran out of memory. Use fewer --groups, or --solver fieldsplit"
-                raise SolverError(f"MUMPS failed at shift {self._shift:.6g} with INFOG(1) = {status}: {cause}")
+                raise SolverError(
+                    f"MUMPS failed at shift {self._shift:.6g} with INFOG(1) = {status}: {cause}"
+                )
             solver.workspace_percent = 2 * room + 50
             solver.counts["workspace_retries"] += 1
 

@@ -4,6 +4,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg import blas
 from scipy.sparse import csr_matrix
 
 from parqb.parallel.layout import Layout, total
@@ -11,7 +12,7 @@ from parqb.system.quadratic import Quadratic
 from parqb.system.row_tensor import RowTensor
 from parqb.system.rows import Triplets
 
-_PANEL_WIDTH = 12
+_PANEL_WIDTH = 16
 
 
 def _panels(size: int) -> list[slice]:
@@ -22,6 +23,11 @@ def _panels(size: int) -> list[slice]:
 
 def _flat(stack: np.ndarray) -> np.ndarray:
     return stack.reshape(len(stack), stack.shape[1] * stack.shape[2])
+
+
+def _accumulate(target: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    """target += left @ right, in place and in one pass. Transposes turn C order into BLAS's own."""
+    blas.dgemm(1.0, right.T, left.T, 1.0, target.T, overwrite_c=True)
 
 
 class SparseQuadratic(Quadratic):
@@ -63,9 +69,9 @@ class SparseQuadratic(Quadratic):
         panels = _panels(order)
         strips = [np.zeros((tests, (p.stop - p.start) * (order - p.start))) for p in panels]
         for rows, left, right in self._tensor.factors(V, V):
-            test = W[rows].T
+            test = np.ascontiguousarray(W[rows].T)
             for panel, strip in zip(panels, strips, strict=True):
-                strip += test @ _flat(left[:, panel] @ right[:, :, panel.start :])
+                _accumulate(strip, test, _flat(left[:, panel] @ right[:, :, panel.start :]))
         T = np.empty((tests, order, order))
         for panel, strip in zip(panels, strips, strict=True):
             upper = total(self.layout.comm, strip).reshape(tests, -1, order - panel.start)
