@@ -1,5 +1,7 @@
 import shutil
+import sys
 import tempfile
+import time
 from pathlib import Path
 
 import pytest
@@ -29,3 +31,12 @@ def reference_data():
     if not REFERENCE_DATA.is_dir():
         pytest.skip("the benchmark matrices of Behr, Benner and Heiland are not in ../shared/data")
     return REFERENCE_DATA
+
+
+def pytest_runtest_logreport(report):
+    """On several ranks, one that fails alone would leave the others waiting in a collective call."""
+    runtime = sys.modules.get("parqb.parallel.runtime")
+    if report.failed and runtime is not None and runtime.MPI.COMM_WORLD.size > 1:
+        print(f"\n{report.nodeid} failed:\n{report.longreprtext}", file=sys.stderr, flush=True)
+        time.sleep(0.5)
+        runtime.MPI.COMM_WORLD.Abort(1)

@@ -1,6 +1,7 @@
 """Reduced models as pyMOR models."""
 
 import math
+import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -8,10 +9,17 @@ from typing import Any
 import numpy as np
 
 from parqb.errors import InputError, ParqbError, ParqbWarning
+from parqb.parallel.launcher import launch
 from parqb.rom.dynamics import DenseProblem, StateEquation
 from parqb.rom.model import ReducedModel
 from parqb.rom.stepping import integrate
 from parqb.signals.input import as_input
+
+if launch().size > 1 and "pymor" not in sys.modules:
+    raise ParqbError(
+        "importing pyMOR under mpiexec would trap all ranks but one in its event loop. Save the model, and "
+        "export it from a script that runs alone"
+    )
 
 try:
     from pymor.algorithms.timestepping import TimeStepper

@@ -20,7 +20,8 @@ class Triplets:
 class ElementForm:
     """The convection term −(a·∇)b on affine cells, never assembled.
 
-        H(a ⊗ b)[cells[c, i, α]] −= Σ reference[i, j, k, e] geometry[c, e, d] a[cells[c, j, d]] b[cells[c, k, α]]
+        H(a ⊗ b)[cells[c, i, α]] −=
+            Σ reference[i, j, k, e] geometry[c, e, d] a[cells[c, j, d]] b[cells[c, k, α]]
 
     `cells[c, i, α]` is the unknown of component α at node i of cell c, or −1 where a boundary condition
     removed it. `geometry[c]` is |det J| J⁻¹ for the cell's map x = J ξ + x₀, and `reference[i, j, k, e]`

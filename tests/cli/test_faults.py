@@ -164,7 +164,8 @@ def test_memory_stays_flat_over_hundreds_of_sweeps(cavity_file, solver, kind):
 
 def test_a_model_whose_folder_has_vanished_is_rescued(small_system, tmp_path):
     (tmp_path / "out").mkdir()
-    code = "import os, parqb.pipeline.reduce as m; c = m.conclude; m.conclude = lambda *a: os.rmdir('out') or c(*a); "
+    code = "import os, parqb.pipeline.reduce as m; c = m.conclude; "
+    code += "m.conclude = lambda *a: os.rmdir('out') or c(*a); "
     done = run_python(
         "-c",
         code + COMMAND,

@@ -1,11 +1,15 @@
+from importlib.util import find_spec
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from parqb.errors import InputError, ParqbWarning
+from tests.support.launch import run_python
 from tests.support.reduced_models import random_model
 
-pytest.importorskip("pymor")
+# Not imported here: under mpiexec that would start pyMOR's event loop while tests are collected.
+pytestmark = pytest.mark.skipif(find_spec("pymor") is None, reason="pyMOR is not installed")
 
 INPUT = "[sin(2*t[0]), t[0]*exp(-t[0])]"
 FORMULAS = ["sin(2*t)", "t*exp(-t)"]
@@ -48,3 +52,8 @@ def test_pymors_own_time_stepper_solves_it():
 def test_bad_time_grid_is_refused():
     with pytest.raises(InputError, match="steps = 0"):
         random_model().to_pymor(steps=0)
+
+
+def test_under_mpiexec_the_export_refuses_rather_than_hangs():
+    done = run_python("-c", "import parqb.interop.pymor", ranks=2)
+    assert done.returncode and "event loop" in done.stderr

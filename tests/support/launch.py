@@ -28,6 +28,7 @@ def environment(**extra):
     inherited = {
         key: value for key, value in os.environ.items() if not key.startswith(("OMPI_", "PMIX_", "PMI_"))
     }
+    inherited.pop("PYTHONDONTWRITEBYTECODE", None)  # Compiling anew would slow every launch.
     return inherited | {
         "PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")])),
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
