@@ -31,6 +31,8 @@ class _Equations:
 
     def __init__(self, system: QBSystem, constraints: Constraints, solver: str) -> None:
         self.system, self.constraints, self.solver = system, constraints, solver
+        self.solved_any = False
+        self.failure: SolverError | None = None
 
     def residual(self, v: np.ndarray, strength: float) -> tuple[np.ndarray, np.ndarray, float]:
         """The force that no pressure can balance, the constraint's defect, and their relative size."""
@@ -51,7 +53,13 @@ class _Equations:
     ) -> np.ndarray:
         jacobian = linearised(self.system, v, strength)
         with owned(jacobian), make_solver(pencil_of(self.system, jacobian), self.solver) as solver:
-            return solver.solve(shift, force, constraint=-defect, tolerance=1e-4).velocity
+            try:
+                correction = solver.solve(shift, force, constraint=-defect, tolerance=1e-4).velocity
+            except SolverError as error:
+                self.failure = error
+                raise
+        self.solved_any = True
+        return correction
 
     def newton(self, v: np.ndarray, strength: float, tolerance: float) -> np.ndarray | None:
         """None unless the corrections shrink: a wandering iteration could land on another branch."""
@@ -118,6 +126,8 @@ def steady_state(system: QBSystem, constraints: Constraints, solver: str) -> np.
         v = equations.by_continuation()
     if v is None and system.H is not None:
         v = equations.by_relaxation(rest if system.v0 is None else system.v0)
+    if v is None and equations.failure and not equations.solved_any and solver != "direct":
+        raise equations.failure  # The solver is at fault, and the system may be sound.
     if v is None:
         raise InputError(
             "no steady state was found for the constant terms f and g, by continuation or by time stepping. "

@@ -7,8 +7,9 @@ import numpy as np
 from parqb.errors import InputError, SolverError
 from parqb.parallel.matrices import multiply, transposed
 from parqb.parallel.runtime import Mat, destroy
-from parqb.solvers.choice import make_solver
+from parqb.solvers.choice import choose, make_solver
 from parqb.solvers.constraint import Projector
+from parqb.solvers.direct import DirectSolver
 from parqb.solvers.pencil import Pencil
 from parqb.solvers.shifted import ShiftedSolver
 from parqb.system.qb_system import QBSystem
@@ -25,7 +26,13 @@ def _require_regular(solver: ShiftedSolver, probe: np.ndarray, complaint: str) -
     except SolverError as error:
         if "memory" in str(error):
             raise
-        raise InputError(complaint) from error
+        if isinstance(solver, DirectSolver):
+            raise InputError(complaint) from error
+        # A Krylov solve may stall for other reasons, so a factorisation decides where one is affordable.
+        if choose(solver.pencil).solver != "direct":
+            raise InputError(f"it seems that {complaint} ({error})") from error
+        with DirectSolver(solver.pencil) as direct:
+            _require_regular(direct, probe, complaint)
 
 
 @dataclass

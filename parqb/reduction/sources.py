@@ -8,18 +8,18 @@ from parqb.parallel.matrices import multiply
 from parqb.parallel.qr import triangular_factor
 from parqb.reduction.iterate import Iterate, Target
 
-_COMPRESS_FROM = 48
+_TYPICAL_RANK = 24
 _ROUNDING = 1e-15
 
 
-def _row_space(layout: Layout, block: np.ndarray) -> np.ndarray | None:
+def _row_space(layout: Layout, block: np.ndarray, right_hand_sides: int) -> np.ndarray | None:
     """Orthonormal Z with block = block Z Zᵀ to rounding, if that saves much.
 
     V1 and W1 solve Sylvester equations with few right-hand sides, so their numerical rank is often far
     below a large r. The contractions then shrink with it, and lose only what rounding would lose anyway.
     """
     order = block.shape[1]
-    if order < _COMPRESS_FROM:
+    if order < _TYPICAL_RANK * (1 + right_hand_sides):
         return None
     R = triangular_factor(layout, block)
 
@@ -45,12 +45,12 @@ def second_stage_sources(
                     sources[1] += multiply(matrix, W1, transpose=True) @ reduced
         if dynamics.H is not None and T is not None:
             both = T
-            if (Z := _row_space(target.velocity, V1)) is not None:
+            if (Z := _row_space(target.velocity, V1, target.B.shape[1])) is not None:
                 V1, T = V1 @ Z, np.tensordot(T, Z, 1)
                 both = Z.T @ T
             sources[0] += dynamics.H.combine(V1, both)
             if W1 is not None:
-                if (Z := _row_space(target.velocity, W1)) is not None:
+                if (Z := _row_space(target.velocity, W1, target.Ct.shape[1])) is not None:
                     W1, T = W1 @ Z, np.tensordot(Z.T, T, 1)
                 sources[1] += 2 * dynamics.H.combine_adjoint(W1, V1, T.transpose(1, 0, 2))
     return [target.input_scale * source for source in sources]

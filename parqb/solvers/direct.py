@@ -22,6 +22,10 @@ _OUT_OF_MEMORY = (-5, -7, -13, -19)
 _MOST_WORKSPACE_PERCENT = 20_000
 _REFINEMENTS = 3
 _WORST_RESIDUAL = 1e-6
+# On small systems, scaling and the search for pivots take a fifth of a factorisation. Refinement makes up
+# for doing without, and the first sign of trouble brings MUMPS's own settings back.
+_HASTY: dict[str, object] = {"mat_mumps_icntl_8": 0, "mat_mumps_cntl_1": 1e-6}
+_HASTY_SIZES = range(500, 30_000)
 
 
 def package() -> str | None:
@@ -58,7 +62,7 @@ class _Factorisation(Slot):
         self._x, self._b = self._matrix.createVecs()
         self._layout = Layout(solver.pencil.comm, self._b.getLocalSize())
         self._ksp: PETSc.KSP | None = None
-        self._shift = 0j
+        self._shift, self._hasty = 0j, False
 
     def set_shift(self, shift: complex) -> None:
         same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
@@ -81,9 +85,9 @@ class _Factorisation(Slot):
             self._ksp = ksp = PETSc.KSP().create(solver.pencil.comm)
             ksp.setOptionsPrefix(PREFIX)
             ksp.setOperators(self._matrix)
-            room = solver.workspace_percent
+            room, self._hasty = solver.workspace_percent, solver.hasty
             with (
-                default_options(PREFIX, solver.defaults),
+                default_options(PREFIX, solver.defaults | (_HASTY if self._hasty else {})),
                 nullcontext() if room is None else forced_option(PREFIX + "mat_mumps_icntl_14", room),
             ):
                 ksp.setFromOptions()
@@ -93,15 +97,17 @@ class _Factorisation(Slot):
             if status >= 0:
                 return
             ksp.destroy()
-            self._ksp = None
-            if status not in _WORKSPACE_FAILURES or room > _MOST_WORKSPACE_PERCENT:
+            self._ksp, solver.hasty = None, False
+            if self._hasty:
+                continue
+            if (status not in _WORKSPACE_FAILURES and room >= 0) or room > _MOST_WORKSPACE_PERCENT:
                 cause = "the matrix is singular"
                 if status in _OUT_OF_MEMORY + _WORKSPACE_FAILURES:
                     cause = "it ran out of memory. Use fewer --groups, or --solver fieldsplit"
                 raise SolverError(
                     f"MUMPS failed at shift {self._shift:.6g} with INFOG(1) = {status}: {cause}"
                 )
-            solver.workspace_percent = 2 * room + 50
+            solver.workspace_percent = 2 * max(room, 0) + 50
             solver.counts["workspace_retries"] += 1
 
     def _mumps_status(self) -> tuple[int, int]:
@@ -157,8 +163,9 @@ class _Factorisation(Slot):
     ) -> Solution:
         rhs = np.vstack([top, bottom])
         solution, residual = self._refined(rhs, transpose)
-        if not residual <= _WORST_RESIDUAL:
+        if not residual <= (TIGHT if self._hasty else _WORST_RESIDUAL):
             # The analysis was made for another shift, and its pivot order may not suit this one.
+            self._solver.hasty = False
             self._analyse_and_factor()
             solution, residual = self._refined(rhs, transpose)
         if not residual <= _WORST_RESIDUAL:
@@ -179,7 +186,12 @@ class DirectSolver(ShiftedSolver):
         super().__init__(pencil, capacity)
         if package() is None:
             raise SolverError("this PETSc has neither MUMPS nor SuperLU_DIST. Use --solver fieldsplit")
-        self.defaults = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package()}
+        self.defaults: dict[str, object] = {
+            "ksp_type": "preonly",
+            "pc_type": "lu",
+            "pc_factor_mat_solver_type": package(),
+        }
+        self.hasty = package() == "mumps" and pencil.velocity.size in _HASTY_SIZES
         self.workspace_percent: int | None = None
         self._parts: dict[int, list[Mat]] = {}
 

@@ -43,7 +43,8 @@ class FieldsplitSlot(Slot):
     def solve(
         self, top: np.ndarray, bottom: np.ndarray, transpose: bool, guess: np.ndarray | None, tolerance: float
     ) -> Solution:
-        tolerance = PETSc.Options().getReal(PREFIX + "ksp_rtol", tolerance)
+        for name in ("ksp_rtol", PREFIX + "ksp_rtol"):
+            tolerance = PETSc.Options().getReal(name, tolerance)
         operator = Operator(self._shared.blocks, self._shift, transpose)
         rhs = np.vstack([top, operator.weight * bottom])
         solution = np.empty_like(rhs)

@@ -6,18 +6,26 @@ from contextlib import contextmanager
 from parqb.parallel.runtime import PETSc
 
 
+_MUMPS = ("mat_mumps_",)
+_WITHOUT_PREFIX = {
+    "direct_": (*_MUMPS, "mat_superlu_", "pc_factor_", "ksp_view", "ksp_monitor", "ksp_converged_reason"),
+    "krylov_": ("ksp_", "pc_fieldsplit_", "fieldsplit_"),
+}
+"""The options that reach each solver without its prefix too, as users of PETSc expect."""
+
+
 @contextmanager
 def default_options(prefix: str, defaults: Mapping[str, object]) -> Iterator[None]:
-    """Within the block, put into PETSc's database each option that the user has not set.
-
-    The user may set `-name` with the prefix or, for MUMPS's options, without it.
-    """
+    """Within the block, put into PETSc's database each option that the user has not set."""
     database = PETSc.Options()
+    general = [name for name in database.getAll() if name.startswith(_WITHOUT_PREFIX.get(prefix, _MUMPS))]
     added = []
-    for name, value in defaults.items():
+    for name, value in {
+        **defaults,
+        **{name: database.getString(name, "") or None for name in general},
+    }.items():
         if not database.hasName(prefix + name):
-            general = name.startswith("mat_mumps_") and database.hasName(name)
-            database.setValue(prefix + name, database.getString(name) if general else value)
+            database.setValue(prefix + name, value)
             added.append(prefix + name)
     try:
         yield

@@ -128,7 +128,7 @@ def parqb_sweeps(source, init, sweeps):
     with parqb.load_system(**source) as system:
         count_contractions(system.H, tally)
         settings = Settings(order=rom.order, init=rom, plain=True, max_iter=sweeps + 1, stability_check=False)
-        counts = run_reduction(system, settings, mark, StopRequest(watch, None)).report["counts"]
+        run_reduction(system, settings, mark, StopRequest(watch, None))
     rate, bare = gemm_rate(), bare_mumps_seconds(serial_matrices(source))
     if WORLD.rank:
         return None
@@ -136,13 +136,11 @@ def parqb_sweeps(source, init, sweeps):
     shifts = np.count_nonzero(rom.poles().imag >= 0)
     return {
         "seconds": np.median([record.seconds for *_, record in marks[1:]]),
-        "first_abscissa": marks[0][2].abscissa,
         "first_change": marks[0][2].pole_change,
         "phases": {name: spent / sweeps for name, spent in phases.items()},
         "contraction_rate": work["flops"] / work["seconds"],
         "gemm_rate": rate,
         "bare_mumps": bare * shifts / WORLD.size,
-        "analyses": counts["analyses"],
     }
 
 

@@ -37,6 +37,8 @@ def sweep(data, scratch):
         f"    contractions {two['contraction_rate'] / 1e9:.1f} and GEMM {two['gemm_rate'] / 1e9:.1f} "
         "GFlop/s a core"
     )
+    nominal = 4 * 3042 * 140**3 / (2 * two["phases"]["contractions"] * two["gemm_rate"])
+    print(f"    counted as the 4 n r³ flops of uncompressed contractions: {nominal:.0%} of the GEMM rate")
     for what, ratio, target in (
         ("against the baseline", reference / two["seconds"], 4),
         ("two ranks against one", one["seconds"] / two["seconds"], 1.7),

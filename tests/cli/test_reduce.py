@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -42,9 +43,12 @@ def test_generate_reduce_simulate_and_export(cavity_file, tmp_path):
 
 def test_the_iteration_limit_writes_a_model_and_exits_3(small_system, tmp_path):
     arguments = "reduce", small_system, "-r", 4, "-o", tmp_path / "rom.h5", "--max-iter", 2
-    done = run_parqb(*arguments, "--", "-direct_ksp_view", status=3)
+    done = run_parqb(
+        *arguments, "--", "-ksp_view", "::ascii_info_detail", "-mat_mumps_icntl_14", 77, status=3
+    )
     assert "not converged" in done.stderr
     assert "KSP Object: (direct_)" in done.stdout
+    assert re.search(r"ICNTL\(14\).* 77", done.stdout)
     assert parqb.load_rom(tmp_path / "rom.h5").settings["converged"] is False
 
 
@@ -150,3 +154,29 @@ def test_the_public_cylinder_at_order_30(reference_data, tmp_path):
     poles = parqb.load_rom(tmp_path / "rom.h5").poles()
     assert poles.real.max() < 0
     assert abs(poles - (-2.072007 + 10.684678j)).min() < 0.3
+
+
+def test_a_solver_that_fails_exits_1(cavity_file, tmp_path):
+    options = (
+        "--solver",
+        "fieldsplit",
+        "--no-stability-check",
+        "--",
+        "-ksp_max_it",
+        1,
+        "-krylov_stop",
+        "multigrid",
+    )
+    done = run_parqb(
+        "reduce",
+        cavity_file,
+        "-r",
+        4,
+        "-o",
+        tmp_path / "rom.h5",
+        *options,
+        "-krylov_start",
+        "multigrid",
+        status=1,
+    )
+    assert "residual" in done.stderr and "Traceback" not in done.stderr

@@ -71,12 +71,12 @@ def test_distributed_qr_gives_the_same_model(monkeypatch):
 def test_compressed_contractions_give_the_same_model(monkeypatch):
     ranks, row_space = [], sources._row_space
 
-    def spy(layout, block):
-        Z = row_space(layout, block)
+    def spy(*arguments):
+        Z = row_space(*arguments)
         ranks.append(None if Z is None else Z.shape[1])
         return Z
 
-    monkeypatch.setattr(sources, "_COMPRESS_FROM", 0)
+    monkeypatch.setattr(sources, "_TYPICAL_RANK", 0)
     monkeypatch.setattr(sources, "_row_space", spy)
     # The inputs reach, and the outputs see, only three states linearly, so V1 and W1 have rank three.
     arrays = random_arrays(seed=5, n_p=0)
