@@ -19,7 +19,7 @@ from parqb.solvers.choice import make_solver
 
 # Each Krylov solve is a Newton correction, so the next one mends its error.
 _CORRECTION_TOLERANCE = 1e-3
-_NEWTON_TOLERANCE = 1e-9
+_NEWTON_TOLERANCE = {"direct": 1e-9, "fieldsplit": 1e-7}
 
 
 class _FullProblem(Destroyable):
@@ -87,7 +87,7 @@ def trajectory(dynamics: Dynamics, signal: InputSignal, times: np.ndarray) -> It
     """This rank's rows of w = v − v_steady − Ω u at each of `times`. Every rank must read it to its end."""
     start = np.zeros(dynamics.velocity.local_size) if dynamics.w0 is None else dynamics.w0
     with _FullProblem(dynamics, signal) as problem:
-        yield from integrate(problem, start, times, tolerance=_NEWTON_TOLERANCE)
+        yield from integrate(problem, start, times, tolerance=_NEWTON_TOLERANCE[dynamics.solver])
 
 
 def output_at(dynamics: Dynamics, signal: InputSignal, t: float, w: np.ndarray) -> np.ndarray:

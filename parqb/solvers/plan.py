@@ -9,7 +9,7 @@ from parqb.parallel.machine import resources
 from parqb.solvers.choice import USABLE_MEMORY, Estimate, choose, matrix_bytes
 from parqb.solvers.pencil import Pencil
 
-_SHIFTS_FOR_BALANCE = 4
+_SHIFTS_FOR_BALANCE = 2
 _ROWS_FOR_KRYLOV = 20_000
 
 
@@ -36,8 +36,8 @@ def most_groups(solver: str, order: int, ranks: int, n_v: int) -> int:
     shifts = (order + 1) // 2
     if solver == "direct":
         return min(ranks, shifts)
-    # Krylov solves differ in cost and spread well over ranks, so few large groups balance best,
-    # until a rank's rows get too few to hide its messages.
+    # Krylov solves differ in cost, so a group needs several shifts to balance. Larger groups pay in
+    # iterations, because each rank's incomplete factorisation ignores the others, and in messages.
     wanted = max(shifts // _SHIFTS_FOR_BALANCE, -(-ranks * _ROWS_FOR_KRYLOV // n_v))
     return max(1, min(ranks, shifts, wanted))
 

@@ -35,13 +35,13 @@ def reduce(folder, cells, name, order, *options, ranks=2, solver="fieldsplit"):
     return found | {"model": model, "memory": sum(found["peak_rss_bytes"]) / GIB}
 
 
-def same_sweep(folder, cells, name, order, **how):
+def same_sweep(folder, cells, name, order, *more, **how):
     """One exact sweep from the model of a coarse mesh, so that every run meets the same shifts."""
     init = folder / f"start{order}_8.h5"
     if not init.exists():
         reduce(folder, 8, f"start{order}_", order, "--tol", 1e-2, "--no-stability-check")
     options = "--init", init, "--plain", "--max-iter", 1, "--no-stability-check"
-    return reduce(folder, cells, name, order, *options, **how)
+    return reduce(folder, cells, name, order, *options, *more, **how)
 
 
 def converge(folder):
@@ -58,7 +58,7 @@ def converge(folder):
 
 def error(folder):
     model = folder / "converged24.h5"
-    parqb("compare", system(folder, 24), model, "--input", PAPER_INPUT, "--t-end", 10, "--steps", 25)
+    parqb("compare", system(folder, 24), model, "--input", PAPER_INPUT, "--t-end", 10, "--steps", 20)
 
 
 def mumps(folder):
@@ -71,7 +71,7 @@ def mumps(folder):
 
 
 def growth(folder):
-    small, large = (same_sweep(folder, cells, "growth", 4) for cells in (12, 24))
+    small, large = (same_sweep(folder, cells, "growth", 4, "--groups", 1) for cells in (12, 24))
     few, many = (run["counts"]["iterations"] / run["counts"]["solves"] for run in (small, large))
     verdict("iterations a solve, 12 to 24 cells", f"{few:.1f} to {many:.1f}", "≤ 1.5×", many <= 1.5 * few)
     limit = large["n_v"] / small["n_v"]

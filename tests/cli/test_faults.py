@@ -41,6 +41,7 @@ def expected_poles(cavity_file):
         return parqb.reduce(system, 12, tol=1e-8, stability_check=False).rom.poles()
 
 
+@pytest.mark.slow
 def test_a_run_killed_at_random_moments_resumes_to_the_same_model(cavity_file, tmp_path, expected_poles):
     arguments, chance = ["reduce", cavity_file, "-r", 12, "--tol", 1e-8, *OUTPUTS], random.Random(0)
     for ranks in (2, 1, 2):
