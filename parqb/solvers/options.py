@@ -5,7 +5,6 @@ from contextlib import contextmanager
 
 from parqb.parallel.runtime import PETSc
 
-
 _MUMPS = ("mat_mumps_",)
 _WITHOUT_PREFIX = {
     "direct_": (*_MUMPS, "mat_superlu_", "pc_factor_", "ksp_view", "ksp_monitor", "ksp_converged_reason"),
