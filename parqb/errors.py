@@ -17,5 +17,9 @@ class SolverError(ParqbError, RuntimeError):
     """A numerical method failed on input that looked sound."""
 
 
+class OutOfMemory(ParqbError):
+    """Not a `SolverError`, so that no search takes it for a fault of the system and tries another way."""
+
+
 class ParqbWarning(UserWarning):
     """The work goes on, but the result may not be what the user expects."""

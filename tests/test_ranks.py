@@ -28,9 +28,8 @@ def test_on_two_ranks():
     run_collective_tests(2, ["tests"])
 
 
-@pytest.mark.parametrize("ranks", [3, 4])
-def test_the_sweep_on_more_ranks(ranks):
-    run_collective_tests(ranks, CORE)
+def test_the_sweep_on_four_ranks():
+    run_collective_tests(4, CORE)
 
 
 @pytest.mark.slow

@@ -49,5 +49,8 @@ def parallel_world() -> Iterator[Any]:
     # PETSc's handlers would report a crash when the job is ended, or a reader of its output goes away.
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)
+    if MPI.COMM_WORLD.size > 1:
+        # Python would wait for a rank to leave its collective call before it acts on Ctrl-C.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
     with BlasThreads(MPI.COMM_WORLD).limited():
         yield MPI.COMM_WORLD

@@ -23,6 +23,7 @@ def convert(
 
     if is_rom_file(source):
         if is_root():
+            options.warn_of_system_options(source, reynolds, inputs, pressure_outputs, robin_penalty)
             options.check_outputs([output], [source])
             load_rom(source).save(output)
         return say(f"wrote {output}")

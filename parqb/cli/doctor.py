@@ -19,12 +19,12 @@ def doctor() -> None:
     with parallel_world() as world:
         from parqb.parallel.machine import resources
         from parqb.pipeline.result import versions
-        from parqb.solvers.direct import package
+        from parqb.solvers.direct import available
 
         share = resources(world)
         facts = versions() | {name: _version_of(name) for name in ("slepc4py", "mpi4py", "h5py")}
         facts |= {
-            "direct solver": package() or "missing",
+            "direct solver": "MUMPS" if available() else "missing",
             "ranks": str(world.size),
             "started by": launch().launcher or "no launcher",
             "mpiexec on the PATH": shutil.which("mpiexec") or "missing",
@@ -33,8 +33,8 @@ def doctor() -> None:
         }
     for name, value in facts.items():
         say(f"{name.replace('_', ' '):<20} {value}")
-    if package() is None:
-        warn("this PETSc has neither MUMPS nor SuperLU_DIST, so only --solver fieldsplit works")
+    if not available():
+        warn("this PETSc has no MUMPS, so only --solver fieldsplit works")
     if facts["slepc4py"] == "missing":
         warn("without slepc4py there are no eigenvalues: reduce needs --no-stability-check")
     if share.cores_per_rank < 1:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from parqb.cli.console import warn
 from parqb.errors import InputError
 from parqb.files import check_writable
 
@@ -64,6 +65,13 @@ def open_system(
     return load_system(
         path, reynolds=reynolds, inputs=kept, pressure_outputs=pressure_outputs, robin_penalty=robin_penalty
     )
+
+
+def warn_of_system_options(path: Path, *values: object) -> None:
+    if any(value is not None and value is not False for value in values):
+        warn(
+            f"{path} is a reduced model, so --reynolds, --inputs and the other flags for systems are ignored"
+        )
 
 
 def time_grid(t_end: float, steps: int) -> "np.ndarray":

@@ -36,6 +36,7 @@ def simulate(
                 y = simulate_system(system, signals, times, solver=solver)
             on_root(world, lambda: write_outputs(output, times, y))
     elif is_root():
+        options.warn_of_system_options(source, reynolds, inputs, pressure_outputs, robin_penalty)
         options.check_outputs([output], [source, *signals])
         write_outputs(output, times, load_rom(source).simulate(signals, times))
     say(f"wrote {output}: {steps} steps to t = {t_end:g}")

@@ -26,11 +26,18 @@ class Destroyable(ABC):
 
 
 @contextmanager
-def owned(*objects: Any) -> Iterator[None]:
-    """The same for objects that are not `Destroyable`."""
+def destroyed_on_error(*objects: Any) -> Iterator[None]:
+    """For objects that outlive the block if it succeeds."""
     try:
         yield
     except ParqbError:
         destroy(*objects)
         raise
+
+
+@contextmanager
+def owned(*objects: Any) -> Iterator[None]:
+    """For objects that are not `Destroyable`."""
+    with destroyed_on_error(*objects):
+        yield
     destroy(*objects)

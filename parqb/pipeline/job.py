@@ -1,8 +1,10 @@
 """The parts that the stages of one reduction share."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from parqb.errors import ParqbWarning
 from parqb.parallel.failure import together
 from parqb.parallel.runtime import Comm
 from parqb.parallel.timing import Stopwatch
@@ -29,6 +31,12 @@ class Messenger:
         with together(self.comm):
             if self.progress is not None and self.comm.rank == 0:
                 self.progress(news)
+
+    def warn(self, message: str) -> None:
+        # The user's filters may turn the warning into an error.
+        with together(self.comm):
+            if self.comm.rank == 0:
+                warnings.warn(message, ParqbWarning, stacklevel=2)
 
 
 @dataclass

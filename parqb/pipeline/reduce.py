@@ -70,7 +70,8 @@ def run_reduction(
             check_training(system, settings)
         checkpoint = None if settings.checkpoint is None else Checkpoint(settings.checkpoint, system, order)
         with watch.phase("preparation"):
-            dynamics = stack.enter_context(Dynamics(system, settings.solver))
+            budget = None if settings.memory is None else settings.memory * 2**30 * comm.size
+            dynamics = stack.enter_context(Dynamics(system, settings.solver, budget))
         stop.check(comm)
         with watch.phase("stability_check"):
             stability = assess_stability(dynamics, settings, checkpoint, tell)
@@ -78,6 +79,12 @@ def run_reduction(
             plan = plan_reduction(system, dynamics.pencil, settings)
             farm = stack.enter_context(Farm(dynamics.pencil, plan, watch, stop.check))
         tell(f"{plan.solver} solver, {plan.groups} group(s) on {comm.size} rank(s)")
+        if plan.expected_bytes_per_rank > plan.usable_bytes_per_rank:
+            tell.warn(
+                f"a rank may need {plan.expected_bytes_per_rank / 2**30:.2g} GiB, more than the "
+                f"{plan.usable_bytes_per_rank / 2**30:.2g} GiB planned for. If the job runs out of memory, "
+                "use fewer --groups, --solver fieldsplit or more nodes"
+            )
         if checkpoint is not None and checkpoint.exists:
             tell(f"resuming from {checkpoint.path}")
         job = Job(dynamics, farm, stability.discount, watch, stop, tell, checkpoint, stability.rightmost)

@@ -1,13 +1,11 @@
 """Whether the steady state is stable, as the method assumes, and the discount to use."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from parqb.analysis.eigenvalues import estimate_rightmost, first_shift, rightmost_eigenvalues
-from parqb.errors import ParqbError, ParqbWarning, SolverError
-from parqb.parallel.failure import together
+from parqb.errors import ParqbError, SolverError
 from parqb.pipeline.job import Messenger
 from parqb.preparation.dynamics import Dynamics
 from parqb.reduction.checkpoint import Checkpoint
@@ -25,13 +23,6 @@ class Stability(NamedTuple):
 
 def _text(value: complex) -> str:
     return f"{value.real:.3g}" + (f" ± {abs(value.imag):.3g}i" if value.imag else "")
-
-
-def _warn(dynamics: Dynamics, message: str) -> None:
-    # The user's filters may turn the warning into an error.
-    with together(dynamics.comm):
-        if dynamics.comm.rank == 0:
-            warnings.warn(message, ParqbWarning, stacklevel=5)
 
 
 def _leading_eigenvalues(dynamics: Dynamics) -> np.ndarray:
@@ -73,7 +64,7 @@ def assess_stability(
         try:
             leading = estimate_rightmost(dynamics)
         except ParqbError as error:
-            _warn(dynamics, f"the stability check was inconclusive, and the run goes on: {error}")
+            tell.warn(f"the stability check was inconclusive, and the run goes on: {error}")
             return Stability(None, float(discount))
 
     rightmost, discount = complex(leading[0]), float(discount)
@@ -82,8 +73,7 @@ def assess_stability(
     tell(f"the steady state is {verdict}: rightmost eigenvalue about {_text(rightmost)}{discounted}")
     if rightmost.real >= discount:
         short = f", and --discount {discount:g} does not reach beyond it" if discount else ""
-        _warn(
-            dynamics,
+        tell.warn(
             f"the steady state is unstable: it has the eigenvalue {_text(rightmost)}{short}. "
             "The method assumes a stable flow. Use --discount auto",
         )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from parqb.errors import InputError
-from parqb.parallel.lifetime import Destroyable
+from parqb.parallel.lifetime import Destroyable, destroyed_on_error
 from parqb.parallel.matrices import multiply, to_petsc, to_rows
 from parqb.parallel.runtime import Mat, destroy
 from parqb.preparation.steady import linearised, steady_state
@@ -24,14 +24,15 @@ class Dynamics(Destroyable):
     What is zero is None. Arrays with n_v rows hold this rank's rows. The system must outlive this object.
     """
 
-    def __init__(self, system: QBSystem, solver: str = "auto") -> None:
+    def __init__(self, system: QBSystem, solver: str = "auto", total_bytes: float | None = None) -> None:
         self.system, self.comm, self.velocity = system, system.comm, system.velocity
         self.E, self.H = system.E11, system.H
-        self.solver = choose(pencil_of(system, system.A11), solver).solver
+        self.solver = choose(pencil_of(system, system.A11), solver, total_bytes).solver
         self.u0 = None if system.v0 is None else self._initial_input(system.v0)
         """An input at t = 0 with which v0 meets the constraint."""
         self.constraints = check_structure(system, self.solver)
-        self.v_steady = steady_state(system, self.constraints, self.solver)
+        with destroyed_on_error(self.constraints):
+            self.v_steady = steady_state(system, self.constraints, self.solver)
         self.A = linearised(system, self.v_steady) if self.velocity.norm(self.v_steady) else system.A11
         self.pencil = pencil_of(system, self.A)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parqb.errors import InputError, SolverError
+from parqb.parallel.lifetime import destroyed_on_error
 from parqb.parallel.matrices import multiply, transposed
 from parqb.parallel.runtime import Mat, destroy
 from parqb.solvers.choice import choose, make_solver
@@ -24,8 +25,6 @@ def _require_regular(solver: ShiftedSolver, probe: np.ndarray, complaint: str) -
     try:
         solver.solve(1.0, probe, tolerance=1e-6)
     except SolverError as error:
-        if "memory" in str(error):
-            raise
         if isinstance(solver, DirectSolver):
             raise InputError(complaint) from error
         # A Krylov solve may stall for other reasons, so a factorisation decides where one is affordable.
@@ -55,15 +54,13 @@ class Constraints:
         destroy(self.trial, None if self.symmetric else self.test)
 
 
-def _projector(system: QBSystem, constraint: Mat, what: str) -> Projector:
-    projector = Projector(constraint, system.velocity, system.pressure)
+def _require_full_rank(system: QBSystem, projector: Projector, what: str) -> None:
     _require_regular(
         projector.solver,
         system.pressure.probe(0),
         f"the constraint is rank-deficient: the {what} are linearly dependent. parqb removes one constant "
         "pressure by itself; remove any other redundant constraint together with its pressure",
     )
-    return projector
 
 
 def check_structure(system: QBSystem, solver: str) -> Constraints:
@@ -78,16 +75,21 @@ def check_structure(system: QBSystem, solver: str) -> Constraints:
         )
     if not system.n_p:
         return Constraints()
-    trial = test = _projector(system, system.A21, "rows of A21")
-    gradient = multiply(system.A12, system.pressure.probe(1))
-    if velocity.norm(trial(gradient)) > 1e-13 * velocity.norm(gradient):
-        rows = transposed(system.A12)
-        test = _projector(system, rows, "columns of A12")
-        rows.destroy()
-    with make_solver(pencil_of(system, None), solver) as saddle_solver:
-        _require_regular(
-            saddle_solver,
-            multiply(system.E11, velocity.probe(2)),
-            "the system is not of index 2: A21 E11⁻¹ A12 is singular. Check that A21 and A12 belong together",
-        )
-    return Constraints(trial, test)
+    trial = Projector(system.A21, velocity, system.pressure)
+    constraints = Constraints(trial, trial)
+    with destroyed_on_error(constraints):
+        _require_full_rank(system, trial, "rows of A21")
+        gradient = multiply(system.A12, system.pressure.probe(1))
+        if velocity.norm(trial(gradient)) > 1e-13 * velocity.norm(gradient):
+            rows = transposed(system.A12)
+            constraints.test = Projector(rows, velocity, system.pressure)
+            rows.destroy()
+            _require_full_rank(system, constraints.test, "columns of A12")
+        with make_solver(pencil_of(system, None), solver) as saddle_solver:
+            _require_regular(
+                saddle_solver,
+                multiply(system.E11, velocity.probe(2)),
+                "the system is not of index 2: A21 E11⁻¹ A12 is singular. Check that A21 and A12 belong "
+                "together",
+            )
+    return constraints

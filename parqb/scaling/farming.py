@@ -13,7 +13,7 @@ def usual_groups(solver: str, order: int, ranks: int, n_v: int) -> int:
     pairs = (order + 1) // 2
     limits = [ranks, pairs]
     if solver != "direct":
-        limits.append(max(pairs // 4, -(-20_000 * ranks // n_v)))
+        limits.append(max(pairs // 2, -(-20_000 * ranks // n_v)))
     return min(limits)
 
 

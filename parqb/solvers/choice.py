@@ -48,7 +48,10 @@ def _separator_size(pencil: Pencil) -> float:
         return 1.5 * velocity.size**0.5
     numbers = np.arange(velocity.start, velocity.stop)
     weights = 2 + np.sin(numbers)
-    start = 0
+    # The fullest row lies inside the mesh. Another might be a decoupled boundary unknown.
+    lengths = np.diff((pencil.A or pencil.E).getValuesCSR()[0])
+    own = (int(lengths.max()), velocity.start + int(lengths.argmax())) if len(lengths) else (0, 0)
+    start = max(comm.allgather(own))[1]
     for _ in range(2):  # The second search starts at the far end of the first.
         front = numbers == start
         reached, levels = front.copy(), 0
@@ -79,7 +82,7 @@ def choose(pencil: Pencil, solver: str = "auto", total_bytes: float | None = Non
     """The named solver's estimate, or for "auto" that of the faster one that fits in `total_bytes`."""
     if solver not in SOLVERS:
         raise InputError(f"--solver must be one of {', '.join(SOLVERS)}, not {solver!r}")
-    if solver == "fieldsplit" or (solver == "auto" and direct.package() is None):
+    if solver == "fieldsplit" or (solver == "auto" and not direct.available()):
         return estimate_fieldsplit(pencil)
     by_lu = estimate_direct(pencil)
     if solver == "direct" or pencil.velocity.size < _SMALL:

@@ -6,7 +6,7 @@ from contextlib import nullcontext
 import numpy as np
 import scipy.sparse as sparse
 
-from parqb.errors import SolverError
+from parqb.errors import OutOfMemory, SolverError
 from parqb.parallel.layout import Layout
 from parqb.parallel.matrices import aij, to_rows
 from parqb.parallel.runtime import COMPLEX, Mat, PETSc, destroy
@@ -28,9 +28,9 @@ _HASTY: dict[str, object] = {"mat_mumps_icntl_8": 0, "mat_mumps_cntl_1": 1e-6}
 _HASTY_SIZES = range(500, 30_000)
 
 
-def package() -> str | None:
-    """The LU package to use. PETSc's own does not pivot, and crashes on a saddle point."""
-    return next(filter(PETSc.Sys.hasExternalPackage, ("mumps", "superlu_dist")), None)
+def available() -> bool:
+    """Only MUMPS will do: PETSc's own LU does not pivot, and older SuperLU_DIST has no transposed solve."""
+    return bool(PETSc.Sys.hasExternalPackage("mumps"))
 
 
 def _assemble(pencil: Pencil, width: int) -> list[Mat]:
@@ -101,12 +101,12 @@ class _Factorisation(Slot):
             if self._hasty:
                 continue
             if (status not in _WORKSPACE_FAILURES and room >= 0) or room > _MOST_WORKSPACE_PERCENT:
-                cause = "the matrix is singular"
+                failure = f"MUMPS failed at shift {self._shift:.6g} with INFOG(1) = {status}"
                 if status in _OUT_OF_MEMORY + _WORKSPACE_FAILURES:
-                    cause = "it ran out of memory. Use fewer --groups, or --solver fieldsplit"
-                raise SolverError(
-                    f"MUMPS failed at shift {self._shift:.6g} with INFOG(1) = {status}: {cause}"
-                )
+                    raise OutOfMemory(
+                        f"{failure}: it ran out of memory. Use fewer --groups, or --solver fieldsplit"
+                    )
+                raise SolverError(f"{failure}: the matrix is singular")
             solver.workspace_percent = 2 * max(room, 0) + 50
             solver.counts["workspace_retries"] += 1
 
@@ -184,14 +184,14 @@ class DirectSolver(ShiftedSolver):
 
     def __init__(self, pencil: Pencil, capacity: int = 1) -> None:
         super().__init__(pencil, capacity)
-        if package() is None:
-            raise SolverError("this PETSc has neither MUMPS nor SuperLU_DIST. Use --solver fieldsplit")
+        if not available():
+            raise SolverError("this PETSc has no MUMPS. Use --solver fieldsplit")
         self.defaults: dict[str, object] = {
             "ksp_type": "preonly",
             "pc_type": "lu",
-            "pc_factor_mat_solver_type": package(),
+            "pc_factor_mat_solver_type": "mumps",
         }
-        self.hasty = package() == "mumps" and pencil.velocity.size in _HASTY_SIZES
+        self.hasty = pencil.velocity.size in _HASTY_SIZES
         self.workspace_percent: int | None = None
         self._parts: dict[int, list[Mat]] = {}
 

@@ -9,6 +9,7 @@ from scipy.sparse import csr_matrix
 
 from parqb.parallel.halo import Halo
 from parqb.parallel.layout import Layout
+from parqb.parallel.lifetime import owned
 from parqb.parallel.matrices import to_petsc, to_rows
 from parqb.parallel.runtime import Comm, Mat, destroy
 
@@ -35,8 +36,8 @@ class Pencil:
         nothing = Layout(layout.comm, 0)
         A12 = to_petsc(csr_matrix((layout.local_size, 0)), nothing)
         A21 = to_petsc(csr_matrix((0, layout.size)), layout)
-        yield cls(matrix, None, A12, A21, layout, nothing)
-        destroy(A12, A21)
+        with owned(A12, A21):
+            yield cls(matrix, None, A12, A21, layout, nothing)
 
     def copy_to(self, velocity: Layout, pressure: Layout) -> "Pencil":
         """A copy in the layouts of this rank's group. Collective over all groups; the caller destroys it."""

@@ -9,6 +9,7 @@ import scipy.sparse as sparse
 
 from parqb.errors import InputError
 from parqb.parallel.failure import together
+from parqb.parallel.matrices import transposed
 from parqb.parallel.runtime import Comm, PETSc
 from parqb.system.names import NAMES, paper_name
 from parqb.system.normalise import normalise
@@ -46,15 +47,28 @@ def _own_rows(name: str, matrix: Any) -> sparse.csr_matrix:
     return sparse.csr_matrix((values.real.copy(), columns, pointers), shape=shape)
 
 
-def _on_root(comm: Comm, name: str, item: Any) -> Any:
-    """A PETSc object as SciPy or NumPy data on rank 0. Anything else passes through."""
-    if isinstance(item, list | tuple):
-        return type(item)(_on_root(comm, name, part) for part in item)
-    if not isinstance(item, PETSc.Mat | PETSc.Vec):
+def _is_distributed(item: Any) -> bool:
+    return isinstance(item, PETSc.Mat | PETSc.Vec) and item.comm.size > 1
+
+
+def _local(name: str, item: Any) -> Any:
+    """This rank's part of a PETSc object, as SciPy or NumPy data. Anything else passes through."""
+    if isinstance(item, list | tuple) and any(isinstance(part, PETSc.Mat | PETSc.Vec) for part in item):
+        return [_local(name, part) for part in item]
+    if isinstance(item, PETSc.Vec):
+        return np.real_if_close(item.array_r.copy())
+    return _own_rows(name, item) if isinstance(item, PETSc.Mat) else item
+
+
+def _gathered(comm: Comm, name: str, item: Any) -> Any:
+    """A distributed PETSc object, whole on rank 0. Anything else passes through."""
+    if isinstance(item, list | tuple) and any(map(_is_distributed, item)):
+        return [_gathered(comm, name, part) for part in item]
+    if not _is_distributed(item):
         return item
     with together(comm):
-        own = _own_rows(name, item) if isinstance(item, PETSc.Mat) else np.real_if_close(item.array_r.copy())
-    parts = comm.gather(own) if item.comm.size > 1 else [own]
+        own = _local(name, item)
+    parts = comm.gather(own)
     if comm.rank > 0:
         return None
     return sparse.vstack(parts) if isinstance(item, PETSc.Mat) else np.concatenate(parts)
@@ -62,20 +76,26 @@ def _on_root(comm: Comm, name: str, item: Any) -> Any:
 
 def rows_from_arrays(comm: Comm, arrays: Mapping[str, Any]) -> SystemRows:
     """Check named arrays. Rank 0's copies are read, and the large PETSc matrices stay distributed."""
+    given = comm.bcast({name: paper_name(name) for name, item in arrays.items() if item is not None})
     whole, distributed = {}, {}
-    for name, item in arrays.items():
-        role = paper_name(name)
+    for name, role in given.items():
+        item = arrays.get(name)
         if role is None:
             raise InputError(f"a system has no array {name}. The names are {', '.join(NAMES)}")
-        if role in _KEPT_DISTRIBUTED and isinstance(item, PETSc.Mat) and item.comm.size > 1:
+        if (
+            role in _KEPT_DISTRIBUTED
+            and item is not None
+            and isinstance(item, PETSc.Mat)
+            and _is_distributed(item)
+        ):
             with together(comm):
                 distributed[role] = _own_rows(name, item)
             whole[name] = sparse.eye(*item.getSize(), format="csr")  # Stands in while shapes are checked.
-            if role == "A12" and all(arrays[other] is None for other in arrays if other.upper() == "A21"):
-                transpose = item.transpose(PETSc.Mat())
+            if role == "A12" and "A21" not in given.values():
+                transpose = transposed(item)
                 distributed["A21"] = _own_rows(name, transpose)
                 transpose.destroy()
         else:
-            whole[name] = _on_root(comm, name, item)
-    given = {name: item for name, item in whole.items() if item is not None}
-    return replace(read_on_root(comm, lambda: normalise(given)), **distributed)
+            whole[name] = _gathered(comm, name, item)
+    rows = read_on_root(comm, lambda: normalise({name: _local(name, item) for name, item in whole.items()}))
+    return replace(rows, **distributed)

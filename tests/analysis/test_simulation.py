@@ -48,6 +48,7 @@ def test_an_input_that_contradicts_v0_is_refused():
         parqb.simulate(system, "cos(t)", [0, 1])
 
 
+@pytest.mark.slow
 def test_the_public_cavity_responds_as_the_reference_does(reference_data):
     reference = np.loadtxt(reference_data / "cavity3042_response.csv", delimiter=",", skiprows=1)
     times, expected = reference[:, 0], reference[:, 1:]

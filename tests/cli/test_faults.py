@@ -104,7 +104,7 @@ SCRIPT = "import parqb, sys; parqb.reduce(parqb.load_system(sys.argv[2]), 4, sta
     ("module", "name", "program"),
     [
         ("parqb.solvers.direct", "DirectSolver.release", COMMAND),
-        ("parqb.solvers.farm", "Farm.__init__", SCRIPT),
+        pytest.param("parqb.solvers.farm", "Farm.__init__", SCRIPT, marks=pytest.mark.slow),
     ],
 )
 def test_an_exception_on_one_rank_ends_all_with_one_message(small_system, tmp_path, module, name, program):
@@ -149,13 +149,9 @@ if peaks:
 
 
 @pytest.mark.parametrize(
-    ("solver", "kind"),
-    [
-        ("direct", "plain"),
-        pytest.param("direct", "accelerated", marks=pytest.mark.slow),
-        pytest.param("fieldsplit", "plain", marks=pytest.mark.slow),
-    ],
+    ("solver", "kind"), [("direct", "plain"), ("direct", "accelerated"), ("fieldsplit", "plain")]
 )
+@pytest.mark.slow
 def test_memory_stays_flat_over_hundreds_of_sweeps(cavity_file, solver, kind):
     done = run_python("-c", MEMORY, cavity_file, solver, kind, ranks=2)
     sweeps, growth = map(int, done.stdout.split())

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
+import scipy.sparse as sparse
 
 import parqb
 from parqb.flows.cavity import cavity_rows
 from parqb.preparation.structure import pencil_of
-from parqb.solvers.choice import choose
+from parqb.solvers.choice import _separator_size, choose
 from parqb.solvers.farm import deal_by_cost
 from parqb.solvers.plan import most_groups, plan_farm
 
@@ -39,3 +40,10 @@ def test_scarce_memory_means_fewer_groups_and_fewer_kept_factorisations(comm):
     assert ample.groups == comm.size and ample.kept_shifts >= 20 / comm.size
     assert (scarce.group_sizes, scarce.kept_shifts) == ((comm.size,), 1)
     assert scarce.expected_bytes_per_rank <= scarce.usable_bytes_per_rank
+
+
+def test_a_decoupled_first_unknown_does_not_hide_the_mesh():
+    line = sparse.diags([1.0, -2, 1], [-1, 0, 1], shape=(40, 40))
+    A = sparse.block_diag([[[-1.0]], sparse.kronsum(sparse.kronsum(line, line), line)])
+    with parqb.QBSystem(A=A, B=np.ones((A.shape[0], 1)), C=np.ones((1, A.shape[0]))) as system:
+        assert 40**2 / 4 < _separator_size(pencil_of(system, system.A11)) <= 40**2

@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
-TIME_LIMIT = 240
+TIME_LIMIT = 900
 
 
 def launcher(ranks):

@@ -82,3 +82,14 @@ def test_petsc_matrices_give_the_same_system(comm):
 def test_a_mistyped_name_is_refused():
     with pytest.raises(parqb.InputError, match="no array Hessian"):
         parqb.QBSystem(**random_arrays(), Hessian=1)
+
+
+def test_only_rank_0_needs_to_hold_the_arrays(comm):
+    arrays = random_arrays()
+    sequential = to_petsc(sparse.csr_matrix(arrays["A11"]), Layout(MPI.COMM_SELF, 16))
+    own = arrays | {"A11": sequential} if comm.rank == 0 else {}
+    with parqb.QBSystem(**own) as system:
+        np.testing.assert_array_equal(
+            to_rows(system.A11).diagonal(system.velocity.start), np.diag(arrays["A11"])[system.velocity.own]
+        )
+    sequential.destroy()
