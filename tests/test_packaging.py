@@ -35,7 +35,8 @@ def from_wheel(folder):
 def from_git(folder):
     if not (ROOT / ".git").exists():
         pytest.skip("this is not a git checkout")
-    return f"parqb[bundled] @ git+{ROOT.as_uri()}"
+    # Older pip takes a file URL only with its host.
+    return f"parqb[bundled] @ git+{ROOT.as_uri().replace('file://', 'file://localhost')}"
 
 
 @pytest.mark.parametrize("requirement", [from_wheel, from_git])
