@@ -22,13 +22,15 @@ class Projector:
         self._velocity, self._pressure = velocity, pressure
         rows = to_rows(constraint)
         norms = np.sqrt(np.asarray(rows.multiply(rows).sum(axis=1)).ravel())
-        # Rows of unit length make G v comparable with v.
-        self._rows = to_petsc((diags(1 / np.where(norms > 0, norms, 1)) @ rows).tocsr(), velocity)
+        norms[norms == 0] = 1
+        # Rows of unit length make G v comparable with v. A constant pressure then becomes `norms`.
+        self._rows = to_petsc((diags(1 / norms) @ rows).tocsr(), velocity)
         columns = transposed(self._rows)
         self._gram = self._rows.matMult(columns)
         columns.destroy()
         self._cleanup = ExitStack()
-        self.solver = make_solver(self._cleanup.enter_context(Pencil.unconstrained(self._gram, pressure)))
+        pencil = self._cleanup.enter_context(Pencil.unconstrained(self._gram, pressure, smooth=norms))
+        self.solver = make_solver(pencil)
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
         if block.ndim == 1:

@@ -68,11 +68,22 @@ def _can_coarsen(rows: csr_matrix, layout: Layout) -> bool:
     return bool(pivots == layout.size > COARSE_SIZE and entries > 2 * layout.size)
 
 
-def _interpolations(operator: Mat, name: str) -> list[Mat]:
+def _set_smooth_vector(matrix: Mat, values: np.ndarray) -> None:
+    vector = matrix.createVecRight()
+    vector.array[:] = values
+    vector.normalize()
+    space = PETSc.NullSpace().create(vectors=[vector], comm=matrix.getComm())
+    matrix.setNearNullSpace(space)
+    destroy(space, vector)
+
+
+def _interpolations(operator: Mat, name: str, smooth: np.ndarray | None) -> list[Mat]:
     """Smoothed aggregation on the symmetric part of an operator, finest first."""
     symmetric = transposed(operator)
     symmetric.axpy(1.0, operator)
     symmetric.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    if smooth is not None:
+        _set_smooth_vector(symmetric, smooth)
     gamg, prefix = PETSc.PC().create(operator.getComm()), f"{PREFIX}{name}_coarsening_"
     gamg.setOptionsPrefix(prefix)
     gamg.setOperators(symmetric)
@@ -98,15 +109,26 @@ def _galerkin(rows: csr_matrix, layout: Layout, interpolations: list[Mat]) -> li
 
 
 class Hierarchy:
-    """Levels from fine to coarse. With `coarsen`, aggregates follow A, or E where there is no A."""
+    """Levels from fine to coarse. With `coarsen`, aggregates follow A, or E where there is no A.
 
-    def __init__(self, name: str, layout: Layout, E: csr_matrix, A: csr_matrix | None, coarsen: bool) -> None:
+    The interpolations reproduce the vector `smooth`, which is constant unless given.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        layout: Layout,
+        E: csr_matrix,
+        A: csr_matrix | None,
+        coarsen: bool,
+        smooth: np.ndarray | None = None,
+    ) -> None:
         self.name = name
         self._matrices: list[Mat] = []
         guide = E if A is None else A
         if coarsen and _can_coarsen(guide, layout):
             operator = to_petsc(guide, layout)
-            self._matrices = _interpolations(operator, name)
+            self._matrices = _interpolations(operator, name, smooth)
             destroy(operator)
         self.interpolations = [Product(matrix) for matrix in self._matrices]
         self.levels = [Level(layout, E, A)]

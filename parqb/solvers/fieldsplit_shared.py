@@ -34,8 +34,9 @@ class Shared:
             E, A = to_rows(pencil.E), None if pencil.A is None else to_rows(pencil.A)
             if A is not None and self._thin and not rung.exact:
                 A = thinned(A, E, pencil.velocity.start)
-            coarsen = rung.multigrid and A is not None
-            self._hierarchies[rung.exact] = Hierarchy("velocity", pencil.velocity, E, A, coarsen)
+            name = "velocity" if pencil.smooth is None else "laplacian"
+            coarsen = rung.multigrid and (A is not None or pencil.smooth is not None)
+            self._hierarchies[rung.exact] = Hierarchy(name, pencil.velocity, E, A, coarsen, pencil.smooth)
         return self._hierarchies[rung.exact]
 
     def new_cycle(self, rung: Rung) -> Cycle:

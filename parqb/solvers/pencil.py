@@ -24,6 +24,8 @@ class Pencil:
     A21: Mat
     velocity: Layout
     pressure: Layout
+    smooth: np.ndarray | None = None
+    """Where E is a Laplacian and not a mass matrix, this rank's part of the vector that it nearly cancels."""
 
     @property
     def comm(self) -> Comm:
@@ -31,13 +33,15 @@ class Pencil:
 
     @classmethod
     @contextmanager
-    def unconstrained(cls, matrix: Mat, layout: Layout) -> Iterator["Pencil"]:
+    def unconstrained(
+        cls, matrix: Mat, layout: Layout, smooth: np.ndarray | None = None
+    ) -> Iterator["Pencil"]:
         """The pencil with K(1) = `matrix`."""
         nothing = Layout(layout.comm, 0)
         A12 = to_petsc(csr_matrix((layout.local_size, 0)), nothing)
         A21 = to_petsc(csr_matrix((0, layout.size)), layout)
         with owned(A12, A21):
-            yield cls(matrix, None, A12, A21, layout, nothing)
+            yield cls(matrix, None, A12, A21, layout, nothing, smooth)
 
     def copy_to(self, velocity: Layout, pressure: Layout) -> "Pencil":
         """A copy in the layouts of this rank's group. Collective over all groups; the caller destroys it."""
