@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize_scalar, nnls
 
-from parqb.scaling.farming import ASSUMED_EXPONENT, even_groups, span, speeds, usual_groups
 from parqb.scaling.reports import PHASES, Measurement
+from parqb.solvers.grouping import SPEED_EXPONENT, even_groups, most_groups, span, speeds
 
 _ROW_PHASES = ("contractions", "projection", "orthogonalisation")
 _SERIAL_PHASES = ("small_matrices", "other")
@@ -50,7 +50,7 @@ class CostModel:
         self._smallest_group = min(held, default=1)
 
     def _usual_groups(self, ranks: int) -> int:
-        return usual_groups(self._work["solver"], self._work["order"], ranks, self._work["n_v"])
+        return most_groups(self._work["solver"], self._work["order"], ranks, self._work["n_v"])
 
     def _log_work(self, exponent: float) -> np.ndarray:
         """The one-rank time of the solves that each run implies. The right exponent makes them agree."""
@@ -58,7 +58,7 @@ class CostModel:
 
     def _fit_exponent(self) -> float:
         if not self._exponent_fitted:
-            return ASSUMED_EXPONENT.get(self._work["solver"], 0.5)
+            return SPEED_EXPONENT.get(self._work["solver"], 0.5)
         return float(minimize_scalar(lambda e: self._log_work(e).var(), bounds=(0, 1), method="bounded").x)
 
     def _imbalance(self, run: Measurement) -> float:

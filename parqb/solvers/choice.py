@@ -24,6 +24,8 @@ ENTRY_BYTES = np.dtype(PETSc.ScalarType).itemsize + np.dtype(PETSc.IntType).item
 
 _MOST_LEVELS = 400
 _SMALL = 8_000
+_WORTH_OF_FACTORS = 2
+"""Factors never stall, and make further solves cheap, so they may cost this much more than Krylov solves."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,12 @@ def _separator_size(pencil: Pencil) -> float:
     start = max(comm.allgather(own))[1]
     for _ in range(2):  # The second search starts at the far end of the first.
         front = numbers == start
-        reached, levels = front.copy(), 0
+        levels = 0
+        if pencil.pressure.size:
+            # In Stokes flow only the pressure joins the components, so the front starts in all of them.
+            front |= multiply(pencil.A12, multiply(pencil.A21, front * weights)) != 0
+            levels = 1
+        reached = front.copy()
         while levels < _MOST_LEVELS and comm.allreduce(bool(front.any()), op=MPI.LOR):
             far, levels = numbers[front].max(initial=0), levels + 1
             touched = sum(abs(multiply(part, front * weights)) for part in (pencil.E, pencil.A) if part)
@@ -67,15 +74,15 @@ def _separator_size(pencil: Pencil) -> float:
 def estimate_direct(pencil: Pencil) -> Estimate:
     size = pencil.velocity.size + pencil.pressure.size
     separator = _separator_size(pencil)
-    entries = min(14 * separator**2 + 20 * size * np.log2(separator + 1), size**2)
-    seconds = 1e-3 + 1.6e-9 * separator**3 + 3e-8 * entries
+    entries = min(6 * separator**2 + 20 * size * np.log2(separator + 1), size**2)
+    seconds = 1e-3 + 2.5e-10 * separator**3 + 3e-8 * entries
     copy = matrix_bytes(pencil)
-    return Estimate("direct", seconds, 2 * copy, int(24 * entries) + 2 * copy)
+    return Estimate("direct", seconds, 2 * copy, int(21 * entries) + 2 * copy)
 
 
 def estimate_fieldsplit(pencil: Pencil) -> Estimate:
     entries = sum(nonzeros(part) for part in (pencil.A or pencil.E, pencil.A12, pencil.A21))
-    return Estimate("fieldsplit", 0.05 + 1.5e-6 * entries, *FieldsplitSolver.expected_bytes(pencil))
+    return Estimate("fieldsplit", 0.05 + 6e-7 * entries, *FieldsplitSolver.expected_bytes(pencil))
 
 
 def choose(pencil: Pencil, solver: str = "auto", total_bytes: float | None = None) -> Estimate:
@@ -91,7 +98,8 @@ def choose(pencil: Pencil, solver: str = "auto", total_bytes: float | None = Non
         total_bytes = USABLE_MEMORY * resources(pencil.comm).bytes_per_rank * pencil.comm.size
     by_krylov = estimate_fieldsplit(pencil)
     fits = by_lu.shared_bytes + by_lu.bytes_per_shift <= total_bytes
-    return by_lu if fits and by_lu.seconds_per_shift <= by_krylov.seconds_per_shift else by_krylov
+    fast = by_lu.seconds_per_shift <= _WORTH_OF_FACTORS * by_krylov.seconds_per_shift
+    return by_lu if fits and fast else by_krylov
 
 
 def make_solver(pencil: Pencil, solver: str = "auto", capacity: int = 1) -> ShiftedSolver:

@@ -13,21 +13,10 @@ from parqb.parallel.lifetime import Destroyable
 from parqb.parallel.runtime import COMPLEX, Comm
 from parqb.parallel.timing import Stopwatch
 from parqb.solvers.choice import make_solver
+from parqb.solvers.grouping import SPEED_EXPONENT, deal_by_cost, speeds
 from parqb.solvers.pencil import Pencil
 from parqb.solvers.plan import Plan
 from parqb.solvers.shifted import TIGHT
-
-GROUP_SPEED_EXPONENT = {"direct": 0.5, "fieldsplit": 0.9}
-"""A group of g ranks is taken to be g to this power times as fast as one rank."""
-
-
-def deal_by_cost(costs: np.ndarray, speeds: np.ndarray) -> np.ndarray:
-    """The group for each task: the dearest first, each to the group that would finish it soonest."""
-    loads, groups = np.zeros(len(speeds)), np.zeros(len(costs), int)
-    for task in np.argsort(-costs, kind="stable"):
-        groups[task] = np.argmin((loads + costs[task]) / speeds)
-        loads[groups[task]] += costs[task]
-    return groups
 
 
 class Farm(Destroyable):
@@ -67,8 +56,8 @@ class Farm(Destroyable):
         """Deal new shifts by their expected cost: for Krylov solves, that of the nearest shift last time."""
         world = self._groups.world
         self._iterations = total(world, self._iterations)
-        speeds = np.array(self.plan.group_sizes) ** GROUP_SPEED_EXPONENT[self.plan.solver]
-        self._group_of_shift = on_root(world, lambda: deal_by_cost(self._costs(shifts), speeds))
+        pace = speeds(self.plan.group_sizes, SPEED_EXPONENT[self.plan.solver])
+        self._group_of_shift = on_root(world, lambda: deal_by_cost(self._costs(shifts), pace))
         self._shifts, self._iterations = shifts, np.zeros(len(shifts))
         self._turns = list(enumerate(np.flatnonzero(self._group_of_shift == self._groups.own)))
         self._solver.release()

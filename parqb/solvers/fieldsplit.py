@@ -39,6 +39,8 @@ class FieldsplitSolver(ShiftedSolver):
         interpolation, laplacian = 5 * n_v, 3 * 60 * n_p
         shared = 20 * kept + (16 + index) * (interpolation + laplacian) + vectors
         copies = 3.2 if kept < PLANAR_ROW * n_v else 2.1  # The matrix and its ILU factors.
+        if pencil.comm.size > 1:
+            copies += 1.3  # Each rank's overlapping block.
         return int(shared), int(copies * entry * kept + 100 * n_v)
 
     def destroy(self) -> None:

@@ -2,15 +2,13 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from parqb.parallel.layout import even_offsets
 from parqb.parallel.machine import resources
 from parqb.solvers.choice import USABLE_MEMORY, Estimate, choose, matrix_bytes
+from parqb.solvers.grouping import even_groups, most_groups
 from parqb.solvers.pencil import Pencil
 
-_SHIFTS_FOR_BALANCE = 2
-_ROWS_FOR_KRYLOV = 20_000
+_KRYLOV_SET_UP_BYTES = 2**29
+"""The most that a rank spends on keeping preconditioners. Making one again costs about five iterations."""
 
 
 @dataclass(frozen=True)
@@ -29,17 +27,6 @@ class Plan:
     @property
     def groups(self) -> int:
         return len(self.group_sizes)
-
-
-def most_groups(solver: str, order: int, ranks: int, n_v: int) -> int:
-    """The group count that is fastest when memory is no concern. Ranks beyond it enlarge the groups."""
-    shifts = (order + 1) // 2
-    if solver == "direct":
-        return min(ranks, shifts)
-    # Krylov solves differ in cost, so a group needs several shifts to balance. Larger groups pay in
-    # iterations, because each rank's incomplete factorisation ignores the others, and in messages.
-    wanted = max(shifts // _SHIFTS_FOR_BALANCE, -(-ranks * _ROWS_FOR_KRYLOV // n_v))
-    return max(1, min(ranks, shifts, wanted))
 
 
 def plan_farm(
@@ -67,11 +54,14 @@ def plan_farm(
     if groups is None:
         counts = range(most_groups(estimate.solver, order, ranks, pencil.velocity.size), 0, -1)
         groups = next((count for count in counts if room_for_shifts(count) >= 1), 1)
-    kept = max(1, min(room_for_shifts(groups), -(-order // groups) + 1, order))
+    kept = min(room_for_shifts(groups), -(-order // groups) + 1, order)
+    if estimate.solver == "fieldsplit":
+        kept = min(kept, _KRYLOV_SET_UP_BYTES * (ranks // groups) // estimate.bytes_per_shift)
+    kept = max(1, kept)
     group_bytes = fixed_bytes(groups) + kept * estimate.bytes_per_shift
     return Plan(
         estimate,
-        tuple(np.diff(even_offsets(ranks, groups)).tolist()),
+        even_groups(ranks, groups),
         kept,
         int(other_bytes / ranks + group_bytes / (ranks // groups)),
         int(usable),

@@ -1,10 +1,7 @@
 import math
-from itertools import product
 
-import numpy as np
 import pytest
 
-from parqb.scaling import farming
 from parqb.scaling.model import CostModel, Network
 from parqb.scaling.reports import gather
 from parqb.scaling.study import Study
@@ -73,20 +70,3 @@ def test_speed_up_is_relative_to_the_smallest_run(tmp_path):
     study = Study(runs(tmp_path, [1, 1], [1] * 4), FREE)
     assert study.speed_up(study.points[1]) == pytest.approx(6.3 / 3.3)
     assert study.efficiency(study.points[1]) == pytest.approx(6.3 / 3.3 / 2)
-
-
-def test_layout_is_that_of_the_farm():
-    from parqb.parallel.layout import even_offsets
-    from parqb.solvers.farm import GROUP_SPEED_EXPONENT, deal_by_cost
-    from parqb.solvers.plan import most_groups
-
-    assert farming.ASSUMED_EXPONENT == GROUP_SPEED_EXPONENT
-    for case in product(GROUP_SPEED_EXPONENT, (1, 9, 40), (1, 3, 7, 64), (500, 90_000, 10**7)):
-        _, shifts, ranks, _ = case
-        groups = farming.usual_groups(*case)
-        assert groups == most_groups(*case)
-        sizes = farming.even_groups(ranks, groups)
-        assert sizes == tuple(np.diff(even_offsets(ranks, groups)))
-        speeds = farming.speeds(sizes, 0.6)
-        loads = np.bincount(deal_by_cost(np.ones(shifts), speeds), minlength=groups)
-        assert farming.span(shifts, speeds) == pytest.approx(max(loads / speeds))

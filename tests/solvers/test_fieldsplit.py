@@ -9,9 +9,10 @@ from scipy.sparse.linalg import splu
 from parqb.errors import InputError, SolverError
 from parqb.flows.cavity import cavity_rows
 from parqb.parallel.layout import Layout
+from parqb.parallel.lifetime import owned
 from parqb.parallel.matrices import to_petsc
 from parqb.parallel.runtime import MPI, PETSc
-from parqb.solvers import fieldsplit_hierarchy, fieldsplit_schur
+from parqb.solvers import constraint, fieldsplit_hierarchy, fieldsplit_schur
 from parqb.solvers.fieldsplit import FieldsplitSolver
 from parqb.solvers.fieldsplit_thinning import thinned
 from parqb.solvers.options import default_options
@@ -108,6 +109,28 @@ def test_multigrid_on_several_ranks(comm, multilevel, lopsided):
     matrices = E, A, A12, diags(np.linspace(-1, -2, A21.shape[0])) @ A21
     with solver_for(comm, matrices, lopsided) as solver:
         assert Problem(solver, matrices, 20 + 30j, not lopsided).check(1e-2, tolerance=1e-4) < 40
+
+
+@pytest.mark.ranks
+def test_more_ranks_need_hardly_more_iterations(comm, multilevel):
+    matrices, iterations = cavity(3, 4), []
+    for ranks in (MPI.COMM_SELF, comm):
+        with solver_for(ranks, matrices) as solver:
+            iterations.append(Problem(solver, matrices, 50.0, constraint=0).check(1e-3, tolerance=1e-6))
+    assert iterations[1] <= 1.15 * iterations[0]
+
+
+@pytest.mark.ranks
+def test_the_projector_uses_multigrid_on_a_large_constraint(comm, multilevel, monkeypatch):
+    monkeypatch.setattr(constraint, "make_solver", FieldsplitSolver)
+    G = cavity(cells=24)[3]
+    v, p = Layout.even(comm, G.shape[1]), Layout.even(comm, G.shape[0])
+    x = np.random.default_rng(0).standard_normal(v.size)
+    expected = x - G.T @ splu((G @ G.T).tocsc()).solve(G @ x)
+    matrix = to_petsc(G[p.start : p.stop], v)
+    with owned(matrix, projector := constraint.Projector(matrix, v, p)):
+        np.testing.assert_allclose(projector(x[v.start : v.stop]), expected[v.start : v.stop], atol=1e-11)
+        assert projector.solver.counts["iterations"] < 25
 
 
 def test_a_mass_matrix_alone(multilevel):

@@ -4,10 +4,13 @@ import scipy.sparse as sparse
 
 import parqb
 from parqb.flows.cavity import cavity_rows
+from parqb.parallel.runtime import COMPLEX, MPI
 from parqb.preparation.structure import pencil_of
+from parqb.solvers import plan
 from parqb.solvers.choice import _separator_size, choose
-from parqb.solvers.farm import deal_by_cost
-from parqb.solvers.plan import most_groups, plan_farm
+from parqb.solvers.direct import DirectSolver
+from parqb.solvers.grouping import deal_by_cost, most_groups
+from parqb.solvers.plan import plan_farm
 
 
 def test_dealing_balances_unequal_costs_and_unequal_groups():
@@ -22,7 +25,9 @@ def test_ranks_beyond_the_shifts_enlarge_the_groups():
     assert most_groups("fieldsplit", order=4, ranks=8, n_v=10**7) == 1
 
 
-@pytest.mark.parametrize(("dimension", "cells", "expected"), [(2, 50, "direct"), (3, 12, "fieldsplit")])
+@pytest.mark.parametrize(
+    ("dimension", "cells", "expected"), [(2, 50, "direct"), (2, 120, "direct"), (3, 12, "fieldsplit")]
+)
 def test_auto_factorises_in_2d_and_iterates_in_3d(comm, dimension, cells, expected):
     with parqb.QBSystem._from_rows(cavity_rows(dimension, cells, 100.0, comm)) as system:
         pencil = pencil_of(system, system.A11)
@@ -47,3 +52,22 @@ def test_a_decoupled_first_unknown_does_not_hide_the_mesh():
     A = sparse.block_diag([[[-1.0]], sparse.kronsum(sparse.kronsum(line, line), line)])
     with parqb.QBSystem(A=A, B=np.ones((A.shape[0], 1)), C=np.ones((1, A.shape[0]))) as system:
         assert 40**2 / 4 < _separator_size(pencil_of(system, system.A11)) <= 40**2
+
+
+def test_the_expected_size_of_the_factors_is_near_mumps_own(comm):
+    for dimension, cells in [(2, 40), (3, 8)]:
+        with parqb.QBSystem._from_rows(cavity_rows(dimension, cells, 100.0, comm)) as system:
+            pencil = pencil_of(system, system.A11)
+            with DirectSolver(pencil) as solver:
+                solver.solve(1.0, system.B1[:, 0])
+                megabytes = solver._busy[1.0]._ksp.getPC().getFactorMatrix().getMumpsInfog(22)
+            expected = choose(pencil, "direct").bytes_per_shift * (1 if COMPLEX else 0.5)
+            assert 0.8 < expected / (1e6 * megabytes) < 2.2
+
+
+def test_krylov_groups_keep_few_set_ups_however_ample_the_memory(monkeypatch):
+    with parqb.QBSystem._from_rows(cavity_rows(2, 6, 100.0, MPI.COMM_SELF), MPI.COMM_SELF) as system:
+        pencil = pencil_of(system, system.A11)
+        ample = plan_farm(pencil, 20, 0, solver="fieldsplit")
+        monkeypatch.setattr(plan, "_KRYLOV_SET_UP_BYTES", 3 * ample.estimate.bytes_per_shift)
+        assert (ample.kept_shifts, plan_farm(pencil, 20, 0, solver="fieldsplit").kept_shifts) == (20, 3)
