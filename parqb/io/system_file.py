@@ -1,5 +1,6 @@
 """parqb's own system file: versioned HDF5, of which each rank reads only its own rows."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -7,18 +8,20 @@ import h5py
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from parqb.errors import InputError
+from parqb.attributes import attribute, text_attribute
+from parqb.errors import InputError, ParqbWarning
 from parqb.files import PathLike
 from parqb.parallel.failure import together
-from parqb.parallel.hdf5 import RootWriter, open_shared, root_writer, text_attribute
+from parqb.parallel.hdf5 import RootWriter, open_shared, root_writer
 from parqb.parallel.layout import Layout, even_offsets
 from parqb.parallel.runtime import Comm
-from parqb.system.normalise import check_element_form, check_input_selection, check_triplets
+from parqb.system.normalise import check_components, check_element_form, check_input_selection, check_triplets
 from parqb.system.rows import ElementForm, SystemRows, Triplets
 
 FORMAT = "parqb-system"
 VERSION = 1
 
+_ARRAYS = ("E11", "A11", "A12", "A21", "B1", "B2", "C1", "C2", "f", "g", "H")
 _OPTIONAL = ("v0", "coordinates", "components", "steady_guess")
 _MOST_COMPRESSION = 2000
 
@@ -131,19 +134,27 @@ class _Reader:
             i, j, k = (self.dataset(f"H/{name}", count, kinds="iu")[self.share(count)] for name in "ijk")
             return check_triplets(Triplets(i, j, k, self.dense("H/value", count)), n_v)
         if form == "element":
-            cells = self.dataset("H/cells", None, None, None, kinds="i")
+            cells = self.dataset("H/cells", None, None, None, kinds="iu")
             count, nodes, dimension = cells.shape
             geometry = self.dense("H/geometry", count, dimension, dimension)
             reference = self.real(self.dataset("H/reference", nodes, nodes, nodes, dimension))
             return check_element_form(ElementForm(cells[self.share(count)], geometry, reference), n_v)
         raise InputError(f'H has the attribute form = {form!r}. It must be "triplets" or "element"')
 
+    def _warn(self, message: str) -> None:
+        if self.comm.rank == 0:
+            warnings.warn(message, ParqbWarning, stacklevel=2)
+
     def system(self) -> SystemRows:
         file = self.file
-        version = file.attrs.get("version")
-        if not isinstance(version, int | np.integer) or not 1 <= version <= VERSION:
+        version = attribute(file, "version")
+        if isinstance(version, int | float) and version > VERSION:
             raise InputError(
                 f"its format version is {version}, and this parqb reads up to {VERSION}. Upgrade parqb"
+            )
+        if version != VERSION:
+            raise InputError(
+                f"its version attribute is {str(version)[:40]}, but must be the number {VERSION}"
             )
         n_v, inputs = self.dataset("B1", None, None).shape
         n_p = len(self.dataset("A21/indptr", None)) - 1 if "A21" in file or "A12" in file else 0
@@ -159,8 +170,10 @@ class _Reader:
         bilinear = [f"N{k + 1}" for k in range(inputs)]
         extras = {"coordinates": (None,)}
         optional = {name: self.dense(name, n_v, *extras.get(name, ())) for name in _OPTIONAL if name in file}
-        if "components" in optional:
-            optional["components"] = optional["components"].astype(np.int64)
+        if unknown := sorted(set(file) - {*_ARRAYS, *_OPTIONAL, *bilinear}):
+            self._warn(
+                f"{file.filename}: {', '.join(unknown)} is ignored. The bilinear terms are N1 to N{inputs}, and docs/file-formats.md has the other names"
+            )
         return SystemRows(
             self.sparse("E11", n_v, n_v),
             self.sparse("A11", n_v, n_v),
@@ -189,6 +202,12 @@ def read_system_file(path: PathLike, comm: Comm, inputs: Sequence[int] | None = 
             raise InputError(f"{path}: {error}") from error
         except (OSError, KeyError, RuntimeError, ValueError) as error:
             raise InputError(f"{path} is truncated or damaged ({error}). Copy or write it again") from error
+    if rows.components is not None:
+        try:
+            check_components(np.concatenate(comm.allgather(np.unique(rows.components)[:4])))
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error
+        rows = replace(rows, components=rows.components.astype(np.int64))
     if inputs is None:
         return rows
     kept = list(check_input_selection(inputs, rows.B1.shape[1]))

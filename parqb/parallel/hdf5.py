@@ -84,14 +84,3 @@ def root_writer(comm: Comm, path: PathLike) -> Iterator[RootWriter]:
 def open_shared(path: PathLike) -> h5py.File:
     """For reading on many ranks. Cluster file systems often cannot lock, and files are never changed."""
     return h5py.File(path, "r", locking=False)
-
-
-def text_attribute(group: h5py.Group, name: str) -> str | None:
-    value = group.attrs.get(name)
-    return (
-        value.decode(errors="replace")
-        if isinstance(value, bytes)
-        else value
-        if isinstance(value, str)
-        else None
-    )

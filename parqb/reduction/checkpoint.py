@@ -9,10 +9,11 @@ from typing import Any
 import h5py
 import numpy as np
 
+from parqb.attributes import text_attribute
 from parqb.errors import InputError
 from parqb.files import PathLike, check_writable
 from parqb.parallel.failure import on_root, together
-from parqb.parallel.hdf5 import open_shared, root_writer, text_attribute
+from parqb.parallel.hdf5 import open_shared, root_writer
 from parqb.parallel.layout import Layout
 from parqb.parallel.matrices import multiply
 from parqb.reduction.state import Saved

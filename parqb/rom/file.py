@@ -9,6 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from parqb.attributes import attribute
 from parqb.errors import InputError
 from parqb.files import PathLike, atomic_write
 from parqb.rom.arrays import AXES, checked_shapes, inverse_mass
@@ -63,7 +64,7 @@ def is_rom_file(path: PathLike) -> bool:
     """Whether `path` says that it is a reduced-model file, of any version."""
     try:
         with _open(path) as file:
-            return _attribute(file, "format") == FORMAT
+            return attribute(file, "format") == FORMAT
     except HDF5_ERRORS:
         return False
 
@@ -85,23 +86,15 @@ def _open(path: PathLike) -> h5py.File:
     return h5py.File(path, "r")
 
 
-def _attribute(file: h5py.File, name: str) -> Any:
-    """An attribute as a Python value, whether it was written as text, bytes or an array of one entry."""
-    value = file.attrs.get(name)
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.item() if value.size == 1 else value.tolist()
-    return value.decode(errors="replace") if isinstance(value, bytes) else value
-
-
 def _check_format(file: h5py.File) -> None:
-    found = _attribute(file, "format")
+    found = attribute(file, "format")
     if found != FORMAT:
         has = "no format attribute" if found is None else f"format = {str(found)[:40]!r}"
         raise InputError(
             f"not a reduced-model file: it has {has}, where {FORMAT!r} is needed. "
             "`parqb reduce` makes one from a system"
         )
-    version = _attribute(file, "version")
+    version = attribute(file, "version")
     if isinstance(version, str) and version.isdecimal():
         version = int(version)
     if isinstance(version, int | float) and version > VERSION:
@@ -159,7 +152,7 @@ def _to_json(name: str, record: dict[str, Any]) -> str:
 
 
 def _from_json(file: h5py.File, name: str) -> dict[str, Any]:
-    text = _attribute(file, name)
+    text = attribute(file, name)
     try:
         record = {} if text is None else json.loads(text)
     except (TypeError, ValueError, RecursionError):

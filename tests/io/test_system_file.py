@@ -1,3 +1,4 @@
+import warnings
 from pathlib import Path
 
 import h5py
@@ -61,6 +62,16 @@ def test_version_1_files_open_whole(comm):
         assert stored.coordinates.shape[1] == 3
 
 
+def edited_copy(comm, folder, name, edit):
+    def write():
+        (folder / name).write_bytes((DATA / name).read_bytes())
+        with h5py.File(folder / name, "r+") as file:
+            edit(file)
+
+    on_root(comm, write)
+    return folder / name
+
+
 def replaced(name, change):
     def spoil(file):
         array = change(file[name][()])
@@ -90,17 +101,31 @@ def huge_claim(file):
         (replaced("B1", lambda array: 1j * array), "B1 holds complex"),
         (replaced("f", lambda array: array[1:]), "f has shape"),
         (replaced("H/k", last_is(6)), "H"),
+        (lambda file: file.attrs.pop("version"), "version attribute is None"),
+        (lambda file: file.update(components=[1, 2] * 3), "Count them from 0"),
         (huge_claim, "B1 claims"),
     ],
 )
 def test_a_fault_in_one_ranks_rows_is_refused_by_all(comm, shared_folder, spoil, cause):
-    path = shared_folder / "system.h5"
-
-    def write():
-        path.write_bytes((DATA / "system-v1.h5").read_bytes())
-        with h5py.File(path, "r+") as file:
-            spoil(file)
-
-    on_root(comm, write)
+    path = edited_copy(comm, shared_folder, "system-v1.h5", spoil)
     with pytest.raises(parqb.InputError, match=cause):
         parqb.load_system(path)
+
+
+@pytest.mark.parametrize("version", [[1], 1.0, np.array([[1.0]])])
+def test_a_file_as_c_fortran_or_matlab_write_it_opens(comm, shared_folder, version):
+    def rewrite(file):
+        file.attrs.update(version=version, format=np.array([b"parqb-system    "]))
+        file["H"].attrs["form"] = np.array([b"element"])
+        replaced("H/cells", lambda cells: abs(cells).astype(np.uint32))(file)
+
+    with parqb.load_system(edited_copy(comm, shared_folder, "system-v1-element.h5", rewrite)) as system:
+        assert system.H.cell_count == 48
+
+
+def test_a_misnamed_term_is_not_dropped_in_silence(comm, shared_folder):
+    path = edited_copy(comm, shared_folder, "system-v1-element.h5", lambda file: file.copy("E11", "N0"))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        read_system_file(path, comm)
+    assert ["N0 is ignored" in str(item.message) for item in caught] == [True] * (comm.rank == 0)

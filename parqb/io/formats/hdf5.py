@@ -10,6 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from parqb.attributes import text_attribute
 from parqb.errors import InputError
 from parqb.io.formats.archive import Archive, check_claim, damaged
 from parqb.io.formats.sparse_parts import from_parts, holds_sparse_parts, join_sparse_parts
@@ -32,11 +33,6 @@ def open_hdf5(path: Path) -> Iterator[Archive]:
         if own_format.startswith("parqb-"):
             raise InputError(f"this is a {own_format} file, not a system. Name the file with the matrices")
         yield join_sparse_parts(members(file, _read_node))
-
-
-def text_attribute(node: Any, name: str) -> str:
-    value = node.attrs.get(name, "")
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def members(group: h5py.Group, read: Callable[[str, Any], object]) -> Archive:

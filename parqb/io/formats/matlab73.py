@@ -8,9 +8,10 @@ from typing import Any
 import h5py
 import numpy as np
 
+from parqb.attributes import text_attribute
 from parqb.errors import InputError
 from parqb.io.formats.archive import Archive, from_compressed
-from parqb.io.formats.hdf5 import members, read_dataset, text_attribute
+from parqb.io.formats.hdf5 import members, read_dataset
 
 
 @contextmanager
