@@ -1,12 +1,13 @@
 """Refusing settings that do not suit the system, before the long work."""
 
 from dataclasses import replace
+from functools import partial
 
 from parqb.errors import InputError
-from parqb.parallel.failure import together
+from parqb.parallel.failure import on_root
 from parqb.parallel.machine import resources
 from parqb.reduction.settings import Settings
-from parqb.rom.file import load_rom
+from parqb.rom.file import load_without_fields
 from parqb.rom.model import ReducedModel
 from parqb.system.qb_system import QBSystem
 
@@ -37,8 +38,9 @@ def checked_settings(system: QBSystem, settings: Settings) -> Settings:
         )
     if settings.init is None:
         return settings
-    with together(system.comm):
-        init = settings.init if isinstance(settings.init, ReducedModel) else load_rom(settings.init)
+    init = settings.init
+    if not isinstance(init, ReducedModel):
+        init = on_root(system.comm, partial(load_without_fields, init))
     if (init.order, init.inputs, init.outputs) != (order, system.inputs, system.outputs):
         raise InputError(
             f"--init has order {init.order}, {init.inputs} input(s) and {init.outputs} output(s), but "

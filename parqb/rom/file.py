@@ -48,10 +48,19 @@ def save_rom(model: ReducedModel, path: PathLike) -> None:
 
 def load_rom(path: PathLike) -> ReducedModel:
     """Read a reduced-model file. Anything wrong with it raises `InputError`."""
+    return _load(path, list(AXES))
+
+
+def load_without_fields(path: PathLike) -> ReducedModel:
+    """The model without its arrays of n_v rows, which may be too large for every rank to hold."""
+    return _load(path, [name for name, axes in AXES.items() if "n_v" not in axes])
+
+
+def _load(path: PathLike, wanted: list[str]) -> ReducedModel:
     try:
         with _open(path) as file:
             _check_format(file)
-            model = _read_model(file, os.path.getsize(path))
+            model = _read_model(file, wanted, os.path.getsize(path))
         inverse_mass(model.E)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
@@ -105,9 +114,9 @@ def _check_format(file: h5py.File) -> None:
         raise InputError(f"its version attribute is {str(version)[:40]}, but must be {VERSION}")
 
 
-def _read_model(file: h5py.File, file_bytes: int) -> ReducedModel:
+def _read_model(file: h5py.File, wanted: list[str], file_bytes: int) -> ReducedModel:
     names = set(file)
-    arrays = {name: _dataset(file, name) for name in AXES if name in names}
+    arrays = {name: _dataset(file, name) for name in wanted if name in names}
     history = {}
     if "history" in names:
         if not isinstance(file["history"], h5py.Group):
