@@ -14,7 +14,7 @@ from parqb.parallel.runtime import destroy
 from parqb.preparation.dynamics import Dynamics
 from parqb.preparation.structure import pencil_of
 from parqb.rom.stepping import checked_times, integrate
-from parqb.signals.input import InputSignal, as_input, sampled_input
+from parqb.signals.input import InputSignal, input_on
 from parqb.solvers.choice import make_solver
 
 # Each Krylov solve is a Newton correction, so the next one mends its error.
@@ -65,14 +65,10 @@ class _FullProblem(Destroyable):
 
 
 def checked_input(dynamics: Dynamics, u: Any, times: np.ndarray) -> InputSignal:
-    """`u` as a signal that covers `times`. An array with one row for each time is taken as samples."""
+    """`u` as a signal that covers `times`, and with which v0 meets the constraint."""
     system = dynamics.system
     with together(dynamics.comm):
-        if isinstance(u, np.ndarray) and u.ndim and u.shape != (system.inputs,):
-            signal = sampled_input(times, u, system.inputs)
-        else:
-            signal = as_input(u, system.inputs)
-        signal.check_covers(times[0], times[-1])
+        signal = input_on(times, u, system.inputs)
     if system.v0 is not None and dynamics.u0 is not None:
         residual, consistent = dynamics.constraint_residual(system.v0, signal(times[0]))
         if not consistent:

@@ -127,7 +127,6 @@ class ReducedModel:
         """The states x of the run that `simulate` makes, one row for each of `times`."""
         grid = checked_times(times)
         signal = self._signal(u, grid)
-        signal.check_covers(grid[0], grid[-1])
         equation = StateEquation(self)
         x0 = np.zeros(self.order) if self.x0 is None else self.x0
         problem = DenseProblem(
@@ -199,15 +198,9 @@ class ReducedModel:
         return to_lti_model(self)
 
     def _signal(self, u: Any, times: np.ndarray | None = None) -> "InputSignal":
-        from parqb.signals.input import as_input, sampled_input
+        from parqb.signals.input import as_input, input_on
 
-        if times is not None and isinstance(u, np.ndarray) and u.ndim and u.shape != (self.inputs,):
-            if len(u) != len(times):
-                raise InputError(
-                    f"u has shape {u.shape}, but samples need one row for each of the {len(times)} times"
-                )
-            return sampled_input(times, u, self.inputs)
-        return as_input(u, self.inputs)
+        return as_input(u, self.inputs) if times is None else input_on(times, u, self.inputs)
 
 
 def _history_column(name: str, column: ArrayLike) -> np.ndarray:

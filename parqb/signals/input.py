@@ -84,6 +84,19 @@ def sampled_input(times: ArrayLike, values: ArrayLike, inputs: int) -> InputSign
     return InputSignal([_samples(t, u.reshape(len(t), -1), inputs, "the sampled input")], inputs)
 
 
+def input_on(times: np.ndarray, u: object, inputs: int) -> InputSignal:
+    """A signal that covers `times`. An array with one row for each time is taken as samples."""
+    if isinstance(u, np.ndarray) and u.ndim and u.shape != (inputs,):
+        if len(u) != len(times):
+            raise InputError(
+                f"u has shape {u.shape}, but samples need one row for each of the {len(times)} times"
+            )
+        return sampled_input(times, u, inputs)
+    signal = as_input(u, inputs)
+    signal.check_covers(times[0], times[-1])
+    return signal
+
+
 def _finite(numbers: ArrayLike, name: str) -> np.ndarray:
     try:
         array = np.asarray(numbers)
