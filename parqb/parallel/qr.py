@@ -6,10 +6,13 @@ import numpy as np
 from scipy.linalg import lapack
 
 from parqb.parallel.failure import together
-from parqb.parallel.layout import Layout
+from parqb.parallel.layout import Layout, exchange
+from parqb.parallel.runtime import Comm
 
 _ROOT_ENTRIES = 2**22
 _ROOT_SHARE = 2**25
+_FAN_IN = 16
+"""The most triangular factors that one rank stacks."""
 
 
 def fits_root(layout: Layout, columns: int) -> bool:
@@ -46,16 +49,27 @@ def _on_root(layout: Layout, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return layout.scatter(Q[:, : len(R)]), R
 
 
+def _tree(comm: Comm, block: np.ndarray, stride: int = 1) -> tuple[Callable[[], np.ndarray], np.ndarray]:
+    """TSQR of rows that lie on every `stride`-th rank: the function that forms Q, and R."""
+    own_R, times = _householder(block)
+    stride *= _FAN_IN
+    if stride >= comm.size:
+        small_Q, R = _on_root(Layout(comm, len(own_R)), own_R)
+        return lambda: times(small_Q), R
+    sent = [len(own_R) * (rank == comm.rank - comm.rank % stride) for rank in range(comm.size)]
+    received = comm.alltoall(sent)
+    form_Q, R = _tree(comm, exchange(comm, own_R, sent, received), stride)
+    return lambda: times(exchange(comm, form_Q(), received, sent)), R
+
+
 def qr(layout: Layout, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """This rank's rows of Q, and R."""
     if layout.comm.size == 1 or fits_root(layout, block.shape[1]):
         return _on_root(layout, block)
-    own_R, times = _householder(block)
-    small_Q, R = _on_root(Layout(layout.comm, len(own_R)), own_R)
-    return times(small_Q), R
+    form_Q, R = _tree(layout.comm, block)
+    return form_Q(), R
 
 
 def triangular_factor(layout: Layout, block: np.ndarray) -> np.ndarray:
     """R alone, on every rank."""
-    own_R, _ = _householder(block)
-    return own_R if layout.comm.size == 1 else _on_root(Layout(layout.comm, len(own_R)), own_R)[1]
+    return _householder(block)[0] if layout.comm.size == 1 else _tree(layout.comm, block)[1]

@@ -16,14 +16,17 @@ def test_an_error_on_the_last_rank_reaches_all(comm):
             raise parqb.InputError("only here")
 
 
-@pytest.mark.parametrize("root_entries", [0, 10**9])
-def test_qr_is_stable_for_nearly_dependent_columns(comm, monkeypatch, root_entries):
+@pytest.mark.parametrize(("root_entries", "fan_in"), [(0, 16), (0, 2), (10**9, 16)])
+def test_qr_is_stable_for_nearly_dependent_columns(comm, monkeypatch, root_entries, fan_in):
+    monkeypatch.setattr(qr, "_FAN_IN", fan_in)
     monkeypatch.setattr(qr, "_ROOT_ENTRIES", root_entries)
     layout = Layout(comm, [40, 0, 3, 17][comm.rank % 4])
     block = np.vander(np.linspace(0, 1, layout.size), 24)[layout.start : layout.stop]
     Q, R = qr.qr(layout, block)
     np.testing.assert_allclose(layout.inner(Q, Q), np.eye(24), atol=1e-14)
     np.testing.assert_allclose(Q @ R, block, atol=1e-13)
+    alone = qr.triangular_factor(layout, block)
+    np.testing.assert_allclose(alone.T @ alone, layout.inner(block, block), atol=1e-12)
 
 
 def test_groups_get_whole_columns_and_give_them_back(comm):
