@@ -3,13 +3,21 @@
 import numpy as np
 from scipy.sparse import csr_matrix
 
+from parqb.errors import InputError
 from parqb.parallel.layout import Layout
-from parqb.parallel.runtime import COMPLEX, Comm, Mat, PETSc, destroy
+from parqb.parallel.runtime import COMPLEX, MPI, Comm, Mat, PETSc, destroy
+
+_LARGEST_INDEX = np.iinfo(PETSc.IntType).max
 
 
 def aij(comm: Comm, rows: csr_matrix, local_columns: int) -> Mat:
     """The PETSc matrix made of each rank's `rows`, whose column indices are global."""
     rows.sum_duplicates()
+    if comm.allreduce(max(rows.nnz, rows.shape[1]), op=MPI.MAX) > _LARGEST_INDEX:
+        raise InputError(
+            "a rank's part of a matrix is too large for this PETSc's 32-bit indices. Use more ranks, "
+            "fewer --groups, or a PETSc configured --with-64-bit-indices"
+        )
     arrays = (
         rows.indptr.astype(PETSc.IntType, copy=False),
         rows.indices.astype(PETSc.IntType, copy=False),

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
+from scipy.sparse import csr_matrix
 
 import parqb
-from parqb.parallel import qr
+from parqb.parallel import matrices, qr
 from parqb.parallel.failure import together
 from parqb.parallel.groups import Groups
 from parqb.parallel.layout import Layout, even_offsets
@@ -41,3 +42,10 @@ def test_groups_get_whole_columns_and_give_them_back(comm):
             groups.collect(layout, dealt, group_of_column), whole[layout.start : layout.stop]
         )
         groups.destroy()
+
+
+def test_a_matrix_beyond_the_indices_is_refused_by_all(comm, monkeypatch):
+    monkeypatch.setattr(matrices, "_LARGEST_INDEX", 20)
+    rows = csr_matrix(np.ones((6 if comm.rank == 0 else 1, 4)))
+    with pytest.raises(parqb.InputError, match="64-bit"):
+        matrices.to_petsc(rows, Layout.even(comm, 4))
