@@ -172,7 +172,8 @@ class _Reader:
         optional = {name: self.dense(name, n_v, *extras.get(name, ())) for name in _OPTIONAL if name in file}
         if unknown := sorted(set(file) - {*_ARRAYS, *_OPTIONAL, *bilinear}):
             self._warn(
-                f"{file.filename}: {', '.join(unknown)} is ignored. The bilinear terms are N1 to N{inputs}, and docs/file-formats.md has the other names"
+                f"{file.filename}: {', '.join(unknown)} is ignored. The bilinear terms are N1 to "
+                f"N{inputs}, and docs/file-formats.md has the other names"
             )
         return SystemRows(
             self.sparse("E11", n_v, n_v),

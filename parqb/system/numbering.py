@@ -5,23 +5,36 @@ from scipy.sparse import csr_matrix
 
 from parqb.parallel.halo import Halo
 from parqb.parallel.layout import Layout, route
-from parqb.parallel.runtime import Comm
+from parqb.parallel.runtime import MPI, Comm
 
 
 class Numbering(Layout):
-    """A layout in which rank q owns the user's unknowns i with `rank_of[i] == q`, in ascending order."""
+    """A layout in which rank q owns the user's unknowns i with `rank_of[i] == q`.
+
+    They ascend until `reorder` says otherwise.
+    """
 
     def __init__(self, comm: Comm, rank_of: np.ndarray) -> None:
         super().__init__(comm, int(np.count_nonzero(rank_of == comm.rank)))
-        self.to_user = np.argsort(rank_of, kind="stable")
-        self.from_user = np.empty_like(self.to_user)
-        self.from_user[self.to_user] = np.arange(self.size)
-        self.own = self.to_user[self.start : self.stop]
+        self._number(np.argsort(rank_of, kind="stable"))
+
+    def _number(self, to_user: np.ndarray) -> None:
+        self.to_user, self.from_user = to_user, np.empty_like(to_user)
+        self.from_user[to_user] = np.arange(self.size)
+        self.own = to_user[self.start : self.stop]
         """The user's number for each of this rank's rows."""
+
+    def reorder(self, order: np.ndarray) -> bool:
+        """Put each rank's rows in its `order`, and tell whether that moved any."""
+        own = self.own[order]
+        if moved := self.comm.allreduce(not np.array_equal(own, self.own), op=MPI.LOR):
+            self._number(np.concatenate(self.comm.allgather(own)))
+        return moved
 
     def take(self, rows: np.ndarray) -> np.ndarray:
         """This rank's rows of an array that the ranks hold in consecutive pieces, in the user's order."""
-        return Halo(Layout(self.comm, len(rows)), self.own).gather(rows)
+        wanted, place = np.unique(self.own, return_inverse=True)
+        return Halo(Layout(self.comm, len(rows)), wanted).gather(rows)[place]
 
     def take_from_root(self, whole: np.ndarray | None) -> np.ndarray:
         """This rank's rows of a real array in the user's order, of which only rank 0's copy is read."""
@@ -31,8 +44,7 @@ class Numbering(Layout):
 
     def take_sparse(self, rows: csr_matrix, columns: "Numbering") -> csr_matrix:
         """Like `take`, and renumbers the columns."""
-        own = Halo(Layout(self.comm, rows.shape[0]), self.own).gather_sparse(rows)
-        return _renumbered(own, columns.from_user)
+        return _renumbered(_fetched(Layout(self.comm, rows.shape[0]), rows, self.own), columns.from_user)
 
     def restore(self, block: np.ndarray, target: Layout) -> np.ndarray:
         """Undo `take`: the consecutive rows, in the user's order, that `target` gives this rank."""
@@ -40,10 +52,7 @@ class Numbering(Layout):
         return rows[np.argsort(numbers)]
 
     def restore_sparse(self, rows: csr_matrix, columns: "Numbering", target: Layout) -> csr_matrix:
-        wanted = self.from_user[target.start : target.stop]
-        ascending = np.sort(wanted)
-        fetched = Halo(self, ascending).gather_sparse(rows)
-        return _renumbered(fetched[np.searchsorted(ascending, wanted)], columns.to_user)
+        return _renumbered(_fetched(self, rows, self.from_user[target.start : target.stop]), columns.to_user)
 
     def collect(self, block: np.ndarray) -> np.ndarray:
         """All rows on rank 0, in the user's order, and none on the others."""
@@ -54,6 +63,13 @@ class Numbering(Layout):
         """This rank's rows of random vectors that are the same on any number of ranks."""
         generator = np.random.default_rng(seed)
         return np.column_stack([generator.standard_normal(self.size)[self.own] for _ in range(columns)])
+
+
+def _fetched(layout: Layout, rows: csr_matrix, wanted: np.ndarray) -> csr_matrix:
+    """The `wanted` rows of a distributed matrix, in any order."""
+    ascending, place = np.unique(wanted, return_inverse=True)
+    fetched = Halo(layout, ascending).gather_sparse(rows)
+    return fetched if np.array_equal(ascending, wanted) else fetched[place]
 
 
 def _renumbered(rows: csr_matrix, numbers: np.ndarray) -> csr_matrix:

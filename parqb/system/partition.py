@@ -5,8 +5,10 @@ from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from parqb.parallel.failure import on_root
-from parqb.parallel.layout import Layout, even_offsets
+from parqb.parallel.layout import Layout, even_offsets, route
 from parqb.parallel.runtime import Comm
+
+_BETTER_ORDER = 5
 
 
 def bisect(graph: csr_matrix, weights: np.ndarray, parts: int) -> np.ndarray:
@@ -27,11 +29,14 @@ def bisect(graph: csr_matrix, weights: np.ndarray, parts: int) -> np.ndarray:
 def _parts(comm: Comm, sources: np.ndarray, rows: csr_matrix, weights: np.ndarray) -> np.ndarray:
     """Partition the graph that links `sources[i]` to every column of row i."""
     size = len(weights)
-    links = csr_matrix(
-        (np.ones(rows.nnz, bool), (np.repeat(sources, np.diff(rows.indptr)), rows.indices)),
-        shape=(size, size),
-    ).tocoo()
-    pairs = Layout(comm, links.nnz).gather(np.column_stack([links.row, links.col]).astype(np.int64))
+
+    def distinct(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.divmod(np.unique(first.astype(np.int64) * size + second), size)
+
+    # Scattered unknowns leave the same link on many ranks, so its copies meet before rank 0 gets it.
+    links = distinct(np.repeat(sources, np.diff(rows.indptr)), rows.indices)
+    links = distinct(*route(comm, links[0] * comm.size // size, *links))
+    pairs = Layout(comm, len(links[0])).gather(np.column_stack(links))
 
     def cut() -> np.ndarray:
         graph = csr_matrix((np.ones(len(pairs), bool), (pairs[:, 0], pairs[:, 1])), shape=(size, size))
@@ -74,3 +79,21 @@ def partition(comm: Comm, A11: csr_matrix, A12: csr_matrix) -> tuple[np.ndarray,
     homes = np.where(homes < 0, np.arange(n_v) * n_p // n_v, homes)
     pressure_rank = _parts(comm, own_homes, A12, 1.0 + np.bincount(homes, minlength=n_p))
     return pressure_rank[homes], pressure_rank
+
+
+def local_order(block: csr_matrix) -> np.ndarray:
+    """An order of a rank's unknowns that keeps the entries of their block near its diagonal.
+
+    Incomplete factors and the cache both need that. The user's order stays unless it is far worse: a mesh's
+    own numbering does a little better than a breadth-first one.
+    """
+    given = np.arange(block.shape[0])
+    if not block.nnz:
+        return given
+    order = reverse_cuthill_mckee(block, symmetric_mode=True).astype(np.int64)
+    place = np.argsort(order)
+    sample = given[:: 1 + len(given) // 10_000]
+    entries = block[sample].tocoo()
+    rows, columns = sample[entries.row], entries.col
+    before, after = abs(rows - columns).sum(), abs(place[rows] - place[columns]).sum()
+    return order if before > _BETTER_ORDER * after else given

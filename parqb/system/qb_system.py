@@ -12,7 +12,7 @@ from parqb.parallel.runtime import MPI, Comm, destroy
 from parqb.system.constant_pressure import fix_last_pressure, has_constant_pressure
 from parqb.system.element_quadratic import ElementQuadratic
 from parqb.system.numbering import Numbering
-from parqb.system.partition import partition
+from parqb.system.partition import local_order, partition
 from parqb.system.quadratic import Quadratic
 from parqb.system.rows import ElementForm, SystemRows, Triplets
 from parqb.system.sharing import rows_from_arrays
@@ -66,9 +66,13 @@ class QBSystem(Destroyable):
         self.n_v, self.n_p = velocity.size, pressure.size
         self.inputs, self.outputs = rows.B1.shape[1], rows.C1.shape[0]
 
-        self.E11, self.A11, *self.N = (
-            to_petsc(velocity.take_sparse(matrix, velocity), velocity)
-            for matrix in (rows.E11, rows.A11, *rows.N)
+        A11 = velocity.take_sparse(rows.A11, velocity)
+        if velocity.reorder(local_order(A11[:, velocity.start : velocity.stop])):
+            A11 = velocity.take_sparse(rows.A11, velocity)
+        self.A11 = to_petsc(A11, velocity)
+        del A11
+        self.E11, *self.N = (
+            to_petsc(velocity.take_sparse(matrix, velocity), velocity) for matrix in (rows.E11, *rows.N)
         )
         self.A12 = to_petsc(velocity.take_sparse(rows.A12, pressure), pressure)
         self.A21 = to_petsc(pressure.take_sparse(rows.A21, velocity), velocity)

@@ -102,7 +102,7 @@ def huge_claim(file):
         (replaced("f", lambda array: array[1:]), "f has shape"),
         (replaced("H/k", last_is(6)), "H"),
         (lambda file: file.attrs.pop("version"), "version attribute is None"),
-        (lambda file: file.update(components=[1, 2] * 3), "Count them from 0"),
+        (replaced("components", lambda array: array + 1), "Count them from 0"),
         (huge_claim, "B1 claims"),
     ],
 )

@@ -51,7 +51,7 @@ def test_h_may_have_more_than_2_to_the_31_columns(shared_folder):
 
 
 def test_scrambled_unknowns_are_partitioned_into_neighbourhoods(comm):
-    rows, rng = cavity_rows(2, 16, 10.0, MPI.COMM_SELF), np.random.default_rng(0)
+    rows, rng = cavity_rows(2, 36, 10.0, MPI.COMM_SELF), np.random.default_rng(0)
     v, p = rng.permutation(rows.A12.shape[0]), rng.permutation(rows.A12.shape[1])
     arrays = {"A11": rows.A11[v][:, v], "A12": rows.A12[v][:, p], "B1": rows.B1[v], "C1": rows.C1[:, v]}
     with parqb.QBSystem(**arrays) as system:
@@ -59,8 +59,31 @@ def test_scrambled_unknowns_are_partitioned_into_neighbourhoods(comm):
             owners = system.velocity.owner(to_rows(matrix).indices)
             assert comm.allreduce(np.mean(owners == comm.rank), op=MPI.MIN) > 0.75
         assert max(system.velocity.counts) < 1.1 * min(system.velocity.counts)
+        block = to_rows(system.A11)[:, system.velocity.start : system.velocity.stop].tocoo()
+        assert abs(block.row - block.col).mean() < block.shape[0] / 15
         x, own = rng.standard_normal(len(v)), system.velocity.own
         np.testing.assert_allclose(multiply(system.A11, x[own]), (arrays["A11"] @ x)[own], atol=1e-12)
+
+
+def test_the_order_of_the_unknowns_does_not_change_the_model(comm, shared_folder):
+    rows = cavity_rows(2, 12, 10.0, MPI.COMM_SELF)
+    n, H = len(rows.f), rows.H
+
+    def reduced(v):
+        place = np.argsort(v)
+        H_matrix = sparse.coo_matrix((H.value, (place[H.i], place[H.j] * n + place[H.k])), shape=(n, n * n))
+        square = {name: getattr(rows, name)[v][:, v] for name in ("E11", "A11")}
+        arrays = {"A12": rows.A12[v], "A21": rows.A21[:, v], "B1": rows.B1[v], "C1": rows.C1[:, v]}
+        with parqb.QBSystem(**square, **arrays, H=H_matrix, f=rows.f[v], g=rows.g) as system:
+            parqb.save_system(system, shared_folder / "system.h5")
+        with parqb.load_system(shared_folder / "system.h5") as system:
+            rom = parqb.reduce(system, 4, tol=1e-8, stability_check=False).rom
+        return rom.v_steady[place], (rom.V @ np.linalg.solve(rom.A, rom.B))[place]
+
+    for scrambled, natural in zip(
+        reduced(np.random.default_rng(0).permutation(n)), reduced(np.arange(n)), strict=True
+    ):
+        np.testing.assert_allclose(scrambled, natural, atol=1e-5 * abs(natural).max())
 
 
 def test_petsc_matrices_give_the_same_system(comm):
