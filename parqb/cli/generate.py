@@ -29,6 +29,7 @@ def generate(
         from parqb.flows.cavity import cavity_rows
         from parqb.io.systems import save_system
         from parqb.parallel.failure import on_root
+        from parqb.parallel.machine import peak_memory
         from parqb.preparation.dynamics import Dynamics
         from parqb.system.qb_system import QBSystem
 
@@ -38,4 +39,5 @@ def generate(
                 with Dynamics(system, solver) as dynamics:
                     system.steady_guess = dynamics.v_steady
             save_system(system, output)
+        say(options.peak_memory_text(world.allgather(peak_memory())))
     say(f"wrote {output}: {options.sizes(system)}")

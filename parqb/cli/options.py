@@ -101,3 +101,11 @@ def sizes(system: "QBSystem") -> str:
     return (
         f"n_v = {system.n_v}, n_p = {system.n_p}{fixed}, {system.inputs} input(s), {system.outputs} output(s)"
     )
+
+
+def gibibytes(count: float) -> str:
+    return f"{count / 2**30:.2f} GiB"
+
+
+def peak_memory_text(bytes_by_rank: list[int]) -> str:
+    return f"peak memory {gibibytes(sum(bytes_by_rank))} over {len(bytes_by_rank)} rank(s)"

@@ -19,10 +19,6 @@ if TYPE_CHECKING:
 IMPERFECT_MODEL = 3
 
 
-def _gibibytes(count: float) -> str:
-    return f"{count / 2**30:.2f} GiB"
-
-
 def _discount(text: str) -> float | str:
     try:
         return float(text)
@@ -39,9 +35,10 @@ def _say_layout(layout: dict[str, Any]) -> None:
     say(f"kept set-ups     {layout['kept_shifts']} in each group")
     say(f"QR               {layout['qr']}")
     say(
-        f"expected memory  {_gibibytes(layout['expected_bytes_per_rank'])} a rank, "
-        f"of {_gibibytes(layout['usable_bytes_per_rank'])} that may be used"
+        f"expected memory  {options.gibibytes(layout['expected_bytes_per_rank'])} a rank, "
+        f"of {options.gibibytes(layout['usable_bytes_per_rank'])} that may be used"
     )
+    say(f"at the end       {options.gibibytes(layout['model_bytes'])} more on rank 0, to write the bases")
 
 
 def _say_summary(result: "Result", output: Path) -> None:
@@ -56,7 +53,7 @@ def _say_summary(result: "Result", output: Path) -> None:
     )
     shares = ", ".join(f"{name.replace('_', ' ')} {spent:.1f}" for name, spent in phases)
     say(f"{total:.1f} s, of which the sweeps took {sweeps:.1f} s ({shares})")
-    say(f"peak memory {_gibibytes(sum(report['peak_rss_bytes']))} over {report['ranks']} rank(s)")
+    say(options.peak_memory_text(report["peak_rss_bytes"]))
     say(f"wrote {output}, of order {result.rom.order}")
 
 
@@ -146,7 +143,7 @@ def reduce(
     with parallel_world() as world:
         from parqb.cli.progress import SweepPrinter
         from parqb.parallel.failure import on_root
-        from parqb.pipeline.planning import preview
+        from parqb.pipeline.planning import memory_warnings, preview
         from parqb.pipeline.reduce import run_reduction
         from parqb.pipeline.report import complaints
         from parqb.reduction.settings import Settings
@@ -170,7 +167,10 @@ def reduce(
                 if dry_run or output is None:
                     layout = preview(system, settings)
                     on_root(world, lambda: _write_report(report, layout))
-                    return _say_layout(layout)
+                    _say_layout(layout)
+                    for message in memory_warnings(layout):
+                        warn(message)
+                    return
                 with SweepPrinter(tol) as printer:
                     result = run_reduction(system, settings, printer, stop)
             on_root(world, lambda: _save_or_rescue(result, output))

@@ -10,7 +10,7 @@ from parqb.parallel.machine import BlasThreads
 from parqb.parallel.timing import Stopwatch
 from parqb.pipeline.checks import checked_settings
 from parqb.pipeline.job import Job, Messenger, Progress
-from parqb.pipeline.planning import plan_reduction
+from parqb.pipeline.planning import describe, memory_warnings, plan_reduction
 from parqb.pipeline.report import complaints, conclude
 from parqb.pipeline.result import Result, with_fields
 from parqb.pipeline.stability import assess_stability
@@ -79,12 +79,8 @@ def run_reduction(
             plan = plan_reduction(system, dynamics.pencil, settings)
             farm = stack.enter_context(Farm(dynamics.pencil, plan, watch, stop.check))
         tell(f"{plan.solver} solver, {plan.groups} group(s) on {comm.size} rank(s)")
-        if plan.expected_bytes_per_rank > plan.usable_bytes_per_rank:
-            tell.warn(
-                f"a rank may need {plan.expected_bytes_per_rank / 2**30:.2g} GiB, more than the "
-                f"{plan.usable_bytes_per_rank / 2**30:.2g} GiB planned for. If the job runs out of memory, "
-                "use fewer --groups, --solver fieldsplit or more nodes"
-            )
+        for message in memory_warnings(describe(system, plan, order)):
+            tell.warn(message)
         if checkpoint is not None and checkpoint.exists:
             tell(f"resuming from {checkpoint.path}")
         job = Job(dynamics, farm, stability.discount, watch, stop, tell, checkpoint, stability.rightmost)

@@ -6,6 +6,7 @@ import pytest
 from scipy.io import loadmat
 
 import parqb
+from parqb.pipeline.planning import memory_warnings
 from tests.support.dense_systems import random_arrays
 from tests.support.launch import run_parqb, run_python
 
@@ -55,7 +56,15 @@ def test_the_iteration_limit_writes_a_model_and_exits_3(small_system, tmp_path):
 def test_a_dry_run_prints_the_layout_and_writes_no_model(small_system, tmp_path):
     done = run_parqb("reduce", small_system, "-r", 4, "-o", tmp_path / "rom.h5", "--dry-run", ranks=3)
     assert "2, of 1 or 2 rank(s)" in done.stdout and "expected memory" in done.stdout
-    assert not (tmp_path / "rom.h5").exists()
+    assert not (tmp_path / "rom.h5").exists() and not done.stderr
+
+
+def test_a_dry_run_warns_of_what_would_not_fit(small_system, tmp_path):
+    report = tmp_path / "layout.json"
+    done = run_parqb("reduce", small_system, "-r", 4, "--dry-run", "--memory", 0.01, "--report", report)
+    assert "more than the 0.01 GiB planned for" in done.stderr and "rank 0 needs" not in done.stderr
+    layout = json.loads(report.read_text())
+    assert "rank 0 needs another" in memory_warnings(layout | {"node_bytes": layout["model_bytes"]})[-1]
 
 
 @pytest.mark.parametrize(
