@@ -32,5 +32,6 @@ def wrong_launcher(library: str) -> InputError:
     return InputError(
         f"{started.launcher} started {started.size} processes, but each would be rank 0 of 1: the launcher "
         f"does not belong to the MPI that parqb uses ({library}). Use that MPI's own mpiexec, which "
-        "scripts/run puts first on the PATH, or give srun the right --mpi"
+        "scripts/run puts first on the PATH, or give srun the right --mpi. In an interactive srun shell, "
+        "start even one rank with a launcher"
     )

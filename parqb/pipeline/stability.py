@@ -10,6 +10,7 @@ from parqb.pipeline.job import Messenger
 from parqb.preparation.dynamics import Dynamics
 from parqb.reduction.checkpoint import Checkpoint
 from parqb.reduction.settings import Settings
+from parqb.reduction.state import Saved
 
 _MARGIN = 0.12
 """How far right of an unstable eigenvalue the discount lies, relative to the eigenvalue's size."""
@@ -55,11 +56,14 @@ def assess_stability(
     discount = settings.discount
     if discount == "auto" and checkpoint is not None:
         discount = checkpoint.problem.get("discount", discount)
+    known = {} if checkpoint is None else checkpoint.values("stability")
     if discount == "auto":
         leading = _leading_eigenvalues(dynamics)
         discount = _discount_for(dynamics, leading)
     elif not settings.stability_check:
         return Stability(None, float(discount))
+    elif known:
+        leading = np.array([complex(*known["rightmost"])])
     else:
         try:
             leading = estimate_rightmost(dynamics)
@@ -68,6 +72,8 @@ def assess_stability(
             return Stability(None, float(discount))
 
     rightmost, discount = complex(leading[0]), float(discount)
+    if checkpoint is not None:
+        checkpoint.attached["stability"] = Saved({}, {"rightmost": [rightmost.real, rightmost.imag]})
     verdict = "stable" if rightmost.real < 0 else "unstable"
     discounted = f"; discount {discount:g}" if discount else ""
     tell(f"the steady state is {verdict}: rightmost eigenvalue about {_text(rightmost)}{discounted}")

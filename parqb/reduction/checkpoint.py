@@ -123,6 +123,15 @@ class Checkpoint:
                     writer.rows(f"parts/{part}/blocks/{name}", self._velocity.restore(block, self._share))
         self.exists, self.problem = True, dict(problem)
 
+    def values(self, part: str) -> dict[str, Any]:
+        """The small things of one part, without reading any block. Empty if it was not saved."""
+
+        def read() -> dict[str, Any]:
+            with self._reading() as file:
+                return json.loads(file[f"parts/{part}/values"][()]) if part in file["parts"] else {}
+
+        return on_root(self._comm, read) if self.exists else {}
+
     def load(self, problem: Mapping[str, float]) -> dict[str, Saved]:
         for name, value in problem.items():
             if not np.isclose(value, self.problem[name], rtol=1e-9, atol=0):

@@ -59,6 +59,7 @@ class Iteration:
         """What the last sweep measured, if it may declare convergence."""
         self._latest: Iterate | None = None
         """What the last sweep made, before any mixing."""
+        self._saving_seconds = 0.0
         if checkpoint is not None and checkpoint.exists:
             self._restore(checkpoint.load(self._problem))
         elif isinstance(settings.init, ReducedModel):
@@ -127,7 +128,7 @@ class Iteration:
 
     def _expected_seconds(self) -> float:
         alike = [record.seconds for record in self._history.records if record.full == self._schedule.full]
-        return 1.2 * max(alike[-3:], default=0.0)
+        return 1.2 * (max(alike[-3:], default=0.0) + self._saving_seconds)
 
     def _best(self, measure_latest: bool) -> Bases:
         """The stable iterate with the least objective, or the latest if none was stable."""
@@ -159,8 +160,11 @@ class Iteration:
             "mixer": self._mixer.save(),
             "schedule": self._schedule.save(),
         }
-        with self._target.watch.phase("checkpoint"):
+        watch = self._target.watch
+        began = watch.elapsed()
+        with watch.phase("checkpoint"):
             self._checkpoint.save(self._problem, {"iteration": Saved(blocks, self._changes), **parts})
+        self._saving_seconds = watch.elapsed() - began
 
     def _restore(self, parts: dict[str, Saved]) -> None:
         blocks, self._changes = parts["iteration"]

@@ -8,6 +8,8 @@ import pytest
 import parqb
 from parqb.parallel.failure import on_root
 from parqb.parallel.runtime import MPI
+from parqb.parallel.timing import Stopwatch
+from parqb.reduction.checkpoint import Checkpoint
 from tests.support.dense_systems import assert_same_model, random_arrays
 
 pytestmark = [pytest.mark.ranks, pytest.mark.filterwarnings("ignore::parqb.ParqbWarning")]
@@ -38,6 +40,29 @@ def test_resuming_on_other_ranks_continues_the_very_same_iteration(comm, shared_
     assert_same_model(resumed.rom, straight.rom)
     finished = reduce(ARRAYS, checkpoint=path)
     assert finished.converged and "solves" not in finished.report["counts"]
+
+
+def test_a_resumed_job_does_not_check_the_stability_again(shared_folder, monkeypatch):
+    def job(limit):
+        with parqb.QBSystem(**ARRAYS) as system:
+            return parqb.reduce(system, 4, checkpoint=shared_folder / "state.h5", max_iter=limit).report
+
+    first = job(1)["system_rightmost"]
+    monkeypatch.setattr("parqb.pipeline.stability.estimate_rightmost", None)
+    assert first[0] < 0 and job(7)["system_rightmost"] == job(8)["system_rightmost"] == first
+
+
+def test_the_time_limit_leaves_room_for_a_slow_save(shared_folder, monkeypatch):
+    clock, save = [0.0], Checkpoint.save
+
+    def slow_save(*arguments):
+        clock[0] += 400
+        save(*arguments)
+
+    monkeypatch.setattr(Stopwatch, "elapsed", lambda watch: clock[0])
+    monkeypatch.setattr(Checkpoint, "save", slow_save)
+    result = reduce(ARRAYS, checkpoint=shared_folder / "state.h5", max_time=1000, plain=True)
+    assert (result.report["stopped_by"], result.iterations, clock[0]) == ("the time limit", 2, 800)
 
 
 @pytest.fixture
