@@ -17,6 +17,11 @@ from parqb.files import atomic_write
 
 # Without this the runs on few ranks would use the spare cores, and the speed-up would look too small.
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "BLIS")}
+# Open MPI refuses more ranks than cores, where a study should mark the point as oversubscribed.
+_OVERSUBSCRIBE = {
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
 _GRACE_SECONDS = 5
 _LINES_SHOWN = 12
 
@@ -67,7 +72,7 @@ def _run(command: Sequence[str], log: Path, time_limit: float) -> int | None:
         try:
             process = subprocess.Popen(
                 command,
-                env=os.environ | _ONE_THREAD,
+                env=_OVERSUBSCRIBE | dict(os.environ) | _ONE_THREAD,
                 stdin=subprocess.DEVNULL,
                 stdout=stream,
                 stderr=subprocess.STDOUT,

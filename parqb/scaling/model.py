@@ -12,6 +12,8 @@ from parqb.solvers.grouping import SPEED_EXPONENT, even_groups, most_groups, spa
 
 _ROW_PHASES = ("contractions", "projection", "orthogonalisation")
 _SERIAL_PHASES = ("small_matrices", "other")
+# In one Krylov iteration, about: the halos of all products and levels, and the sums.
+_HALOS, _SUMS = 16, 5
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,11 @@ class CostModel:
         ranks, groups, r = sum(group_sizes), len(group_sizes), self._work["order"]
         sweeps, levels, cost = self._work["full_sweeps"], math.ceil(math.log2(ranks)), self._network.seconds
         exchanged = self.runs[0].exchanged_bytes
+        # The fitted speed of a group already pays for the messages of the largest one that was measured.
+        largest_measured = max(max(run.group_sizes) for run in self.runs)
+        more = max(0, _krylov_messages(max(group_sizes)) - _krylov_messages(largest_measured))
         return {
+            "solves": cost(more * self.runs[0].krylov_iterations / groups, 0),
             # Four blocks go out and come back in a sweep, and a rank has a piece for each group.
             "exchange": cost(8 * sweeps * groups, exchanged / ranks) if groups > 1 else 0.0,
             "contractions": sweeps * levels * cost(2, 2 * 8 * r**3),
@@ -131,6 +137,11 @@ class CostModel:
             f"({_origin(self._farming_measured)})",
             f"{chosen}; every rank has a core, and the memory and its bandwidth of the measured runs",
         ]
+
+
+def _krylov_messages(ranks: int) -> int:
+    """How many follow one another in an iteration of a group."""
+    return _HALOS * (ranks > 1) + _SUMS * math.ceil(math.log2(ranks))
 
 
 def _exposure(pace: np.ndarray) -> float:

@@ -39,6 +39,7 @@ class Measurement:
     """How long each group was busy."""
     shifts: int
     """How many a sweep solves for, counting a conjugate pair once."""
+    krylov_iterations: float
     exchanged_bytes: float
     total_seconds: float
     peak_bytes: int
@@ -77,6 +78,7 @@ def _measurement(path: Path, report: dict[str, Any]) -> Measurement:
         phases=phases | {"other": max(0.0, sweeps - sum(phases.values()))},
         solve_seconds=np.array([group.mean() for group in np.split(table[:, 0], np.cumsum(sizes)[:-1])]),
         shifts=_shifts(report["counts"], report["order"], report["full_sweeps"]),
+        krylov_iterations=float(report["counts"].get("iterations", 0)),
         exchanged_bytes=float(report["counts"].get("exchanged_bytes", 0)),
         total_seconds=float(report["seconds"]["total"]),
         peak_bytes=max(report["peak_rss_bytes"]),

@@ -50,6 +50,15 @@ def test_messages_cost_latency_and_bandwidth(tmp_path):
     assert phases["contractions"] == pytest.approx(4.1 / 8 + SWEEPS * 3 * 2 * (1e-3 + 8 * ORDER**3 / 1e8))
 
 
+def test_krylov_iterations_wait_for_the_messages_of_larger_groups(tmp_path):
+    counts = {"set_ups": 25, "solves": 97, "iterations": 4000}
+    measured = runs(tmp_path, [1], [2], solver="fieldsplit", counts=counts)
+    free, slow = (CostModel(measured, network, groups=1) for network in (FREE, Network(1e-4, math.inf)))
+    assert predicted(slow, 2)["solves"] == predicted(free, 2)["solves"]
+    assert predicted(slow, 64)["solves"] == pytest.approx(predicted(free, 64)["solves"] + 4000 * 25 * 1e-4)
+    assert predicted(slow, 4096)["solves"] > predicted(slow, 64)["solves"]
+
+
 def test_groups_stay_as_large_as_the_runs_needed(tmp_path):
     measured = runs(tmp_path, [4], [4, 4])
     assert CostModel(measured, FREE).group_sizes(16) == (4,) * 4
