@@ -1,10 +1,12 @@
 """The 3D cavity at Re 100 on two ranks: convergence, memory, MUMPS against Krylov, and growth with the mesh.
 
-Run it as: scripts/run python scripts/benchmarks/large_3d.py FOLDER. Systems made in FOLDER are reused.
+Run it as: scripts/run python scripts/benchmarks/large_3d.py FOLDER. Systems made in FOLDER are reused,
+except by `million`.
 """
 
 import argparse
 import json
+import re
 import time
 from pathlib import Path
 
@@ -20,10 +22,20 @@ def parqb(*arguments, ranks=2):
     print(f"    ({arguments[0]} took {time.perf_counter() - began:.0f} s)", flush=True)
 
 
+def generate(folder, cells):
+    """The GiB that it took."""
+    began, path = time.perf_counter(), folder / f"cavity{cells}.h5"
+    printed = launch(
+        2, "-m", "parqb", "generate", "cavity3d", "--cells", cells, "--reynolds", 100, "-o", path
+    )
+    print(f"{printed}    (generate took {time.perf_counter() - began:.0f} s)", flush=True)
+    return float(re.search(r"peak memory (\S+) GiB", printed)[1])
+
+
 def system(folder, cells):
     path = folder / f"cavity{cells}.h5"
     if not path.exists():
-        parqb("generate", "cavity3d", "--cells", cells, "--reynolds", 100, "-o", path)
+        generate(folder, cells)
     return path
 
 
@@ -57,8 +69,11 @@ def converge(folder):
 
 
 def error(folder):
-    model = folder / "converged24.h5"
-    parqb("compare", system(folder, 24), model, "--input", PAPER_INPUT, "--t-end", 10, "--steps", 20)
+    model, report = folder / "converged24.h5", folder / "error24.json"
+    if not model.exists():
+        converge(folder)
+    options = "--input", PAPER_INPUT, "--t-end", 10, "--steps", 50, "--report", report
+    parqb("compare", system(folder, 24), model, *options)
 
 
 def mumps(folder):
@@ -80,6 +95,8 @@ def growth(folder):
 
 
 def million(folder):
+    memory = generate(folder, 36)
+    verdict("36 cells, generating, GiB", f"{memory:.1f}", "≤ 16", memory <= 16)
     run = reduce(folder, 36, "million", 4, "--max-iter", 1, "--no-stability-check")
     verdict(f"n_v = {run['n_v']}, one sweep, GiB", f"{run['memory']:.1f}", "≤ 16", run["memory"] <= 16)
 
