@@ -56,13 +56,12 @@ def assess_stability(
     discount = settings.discount
     if discount == "auto" and checkpoint is not None:
         discount = checkpoint.problem.get("discount", discount)
-    known = {} if checkpoint is None else checkpoint.values("stability")
     if discount == "auto":
         leading = _leading_eigenvalues(dynamics)
         discount = _discount_for(dynamics, leading)
     elif not settings.stability_check:
         return Stability(None, float(discount))
-    elif known:
+    elif checkpoint is not None and (known := checkpoint.values("stability")):
         leading = np.array([complex(*known["rightmost"])])
     else:
         try:
