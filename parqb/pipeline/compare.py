@@ -22,6 +22,7 @@ from parqb.solvers.choice import choose
 from parqb.system.qb_system import QBSystem
 
 _MOST_FRAMES = 100
+_QUIET_SECONDS = 60.0
 _FREQUENCIES = (6, 40)
 _FREQUENCY_SECONDS = 10.0
 _SAME_STEADY_STATE = 1e-3
@@ -162,9 +163,13 @@ def compare(
         watcher = _FieldWatcher(dynamics, rom, signal, times, wishes) if drawable and wanted else None
         tell(f"simulating the full system: {len(times) - 1} steps to t = {times[-1]:g}")
         full, full_seconds, resumed = np.empty_like(reduced), 0.0, time.perf_counter()
+        told_seconds = 0.0
         for step, w in enumerate(trajectory(dynamics, signal, times)):
             full[step] = output_at(dynamics, signal, times[step], w)
             full_seconds += time.perf_counter() - resumed
+            if full_seconds - told_seconds >= _QUIET_SECONDS:
+                tell(f"step {step} of {len(times) - 1}, after {full_seconds:.0f} s")
+                told_seconds = full_seconds
             if watcher is not None:
                 watcher.see(step, w)
             resumed = time.perf_counter()
