@@ -15,7 +15,7 @@ from parqb.parallel.failure import together
 from parqb.parallel.hdf5 import RootWriter, open_shared, root_writer
 from parqb.parallel.layout import Layout, even_offsets
 from parqb.parallel.runtime import Comm
-from parqb.system.normalise import check_components, check_element_form, check_input_selection, check_triplets
+from parqb.system.normalise import check_element_form, check_input_selection, check_triplets
 from parqb.system.rows import ElementForm, SystemRows, Triplets
 
 FORMAT = "parqb-system"
@@ -170,6 +170,8 @@ class _Reader:
         bilinear = [f"N{k + 1}" for k in range(inputs)]
         extras = {"coordinates": (None,)}
         optional = {name: self.dense(name, n_v, *extras.get(name, ())) for name in _OPTIONAL if name in file}
+        if "components" in optional:
+            optional["components"] = optional["components"].astype(np.int64)
         if unknown := sorted(set(file) - {*_ARRAYS, *_OPTIONAL, *bilinear}):
             self._warn(
                 f"{file.filename}: {', '.join(unknown)} is ignored. The bilinear terms are N1 to "
@@ -203,12 +205,6 @@ def read_system_file(path: PathLike, comm: Comm, inputs: Sequence[int] | None = 
             raise InputError(f"{path}: {error}") from error
         except (OSError, KeyError, RuntimeError, ValueError) as error:
             raise InputError(f"{path} is truncated or damaged ({error}). Copy or write it again") from error
-    if rows.components is not None:
-        try:
-            check_components(np.concatenate(comm.allgather(np.unique(rows.components)[:4])))
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from error
-        rows = replace(rows, components=rows.components.astype(np.int64))
     if inputs is None:
         return rows
     kept = list(check_input_selection(inputs, rows.B1.shape[1]))

@@ -61,7 +61,9 @@ class Iteration:
         """What the last sweep made, before any mixing."""
         self._saving_seconds = 0.0
         if checkpoint is not None and checkpoint.exists:
+            began = target.watch.elapsed()
             self._restore(checkpoint.load(self._problem))
+            self._saving_seconds = target.watch.elapsed() - began  # The best guess until the first save.
         elif isinstance(settings.init, ReducedModel):
             self._model = given_start(target, settings.init, settings.order)
         else:

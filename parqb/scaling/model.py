@@ -72,6 +72,7 @@ class CostModel:
         ranks, groups, r = sum(group_sizes), len(group_sizes), self._work["order"]
         sweeps, levels, cost = self._work["full_sweeps"], math.ceil(math.log2(ranks)), self._network.seconds
         exchanged = self.runs[0].exchanged_bytes
+        factors = min(ranks - 1, 15 * math.ceil(levels / 4))
         # The fitted speed of a group already pays for the messages of the largest one that was measured.
         largest_measured = max(max(run.group_sizes) for run in self.runs)
         more = max(0, _krylov_messages(max(group_sizes)) - _krylov_messages(largest_measured))
@@ -81,10 +82,8 @@ class CostModel:
             "exchange": cost(8 * sweeps * groups, exchanged / ranks) if groups > 1 else 0.0,
             "contractions": sweeps * levels * cost(2, 2 * 8 * r**3),
             "projection": sweeps * levels * cost(4, 2 * 8 * r**2),
-            # For V and for W, rank 0 takes a triangular factor from each rank and sends a block back.
-            "orthogonalisation": sweeps
-            * 4
-            * cost(ranks - 1, 8 * r * min((ranks - 1) * r, self._work["n_v"])),
+            # For V and for W, triangular factors go up TSQR's tree, and blocks come back.
+            "orthogonalisation": sweeps * 4 * cost(factors, 8 * r * min(factors * r, self._work["n_v"])),
         }
 
     def _local(self, run: Measurement, name: str) -> float:

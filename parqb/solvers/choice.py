@@ -37,6 +37,11 @@ class Estimate:
     """One set-up and its four solves, on one core."""
     shared_bytes: int
     bytes_per_shift: int
+    overlap_bytes: int = 0
+    """What each shift takes besides, where the copy has several ranks."""
+
+    def shift_bytes(self, ranks: int) -> int:
+        return max(1, self.bytes_per_shift + (self.overlap_bytes if ranks > 1 else 0))
 
 
 def matrix_bytes(pencil: Pencil) -> int:
@@ -58,9 +63,11 @@ def _separator_size(pencil: Pencil) -> float:
         front = numbers == start
         levels = 0
         if pencil.pressure.size:
-            # In Stokes flow only the pressure joins the components, so the front starts in all of them.
-            front |= multiply(pencil.A12, multiply(pencil.A21, front * weights)) != 0
-            levels = 1
+            # In Stokes flow only the pressure joins the components, so the front starts in all of them,
+            # unless a global constraint would put it everywhere at once.
+            joined = multiply(pencil.A12, multiply(pencil.A21, front * weights)) != 0
+            if comm.allreduce(int(joined.sum())) < velocity.size // 4:
+                front, levels = front | joined, 1
         reached = front.copy()
         while levels < _MOST_LEVELS and comm.allreduce(bool(front.any()), op=MPI.LOR):
             far, levels = numbers[front].max(initial=0), levels + 1
@@ -86,7 +93,7 @@ def estimate_fieldsplit(pencil: Pencil) -> Estimate:
 
 
 def choose(pencil: Pencil, solver: str = "auto", total_bytes: float | None = None) -> Estimate:
-    """The named solver's estimate, or for "auto" that of the faster one that fits in `total_bytes`."""
+    """The named solver's estimate, or for "auto" that of the one that suits the pencil and `total_bytes`."""
     if solver not in SOLVERS:
         raise InputError(f"--solver must be one of {', '.join(SOLVERS)}, not {solver!r}")
     if solver == "fieldsplit" or (solver == "auto" and not direct.available()):

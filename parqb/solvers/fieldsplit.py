@@ -24,10 +24,10 @@ class FieldsplitSolver(ShiftedSolver):
         return FieldsplitSlot(self._shared, width, self.counts)
 
     @staticmethod
-    def expected_bytes(pencil: Pencil) -> tuple[int, int]:
-        """The memory that all shifts share, and that of each complex shift, over all ranks. Collective.
+    def expected_bytes(pencil: Pencil) -> tuple[int, int, int]:
+        """The memory that all shifts share, that of each complex shift, and that of its ranks' overlaps.
 
-        The pencil itself is not counted, nor are the stronger preconditioners of a retry.
+        Collective. The pencil itself is not counted, nor are the stronger preconditioners of a retry.
         """
         n_v, n_p = pencil.velocity.size, pencil.pressure.size
         mass, stiffness = nonzeros(pencil.E), 0 if pencil.A is None else nonzeros(pencil.A)
@@ -39,9 +39,7 @@ class FieldsplitSolver(ShiftedSolver):
         interpolation, laplacian = 5 * n_v, 3 * 60 * n_p
         shared = 20 * kept + (16 + index) * (interpolation + laplacian) + vectors
         copies = 3.2 if kept < PLANAR_ROW * n_v else 2.1  # The matrix and its ILU factors.
-        if pencil.comm.size > 1:
-            copies += 1.3  # Each rank's overlapping block.
-        return int(shared), int(copies * entry * kept + 100 * n_v)
+        return int(shared), int(copies * entry * kept + 100 * n_v), int(1.3 * entry * kept)
 
     def destroy(self) -> None:
         super().destroy()

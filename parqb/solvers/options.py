@@ -7,7 +7,7 @@ from parqb.parallel.runtime import PETSc
 
 _MUMPS = ("mat_mumps_",)
 _WITHOUT_PREFIX = {
-    "direct_": (*_MUMPS, "pc_factor_", "ksp_view", "ksp_monitor", "ksp_converged_reason"),
+    "direct_": (*_MUMPS, "mat_superlu_", "pc_factor_", "ksp_view", "ksp_monitor", "ksp_converged_reason"),
     "krylov_": ("ksp_", "pc_fieldsplit_", "fieldsplit_"),
 }
 """The options that reach each solver without its prefix too, as users of PETSc expect."""

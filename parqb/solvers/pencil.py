@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_matrix
 
+from parqb.errors import InputError
+from parqb.parallel.failure import together
 from parqb.parallel.halo import Halo
 from parqb.parallel.layout import Layout
 from parqb.parallel.lifetime import owned
@@ -49,7 +51,10 @@ class Pencil:
         pressure_rows = Halo(self.pressure, np.arange(pressure.start, pressure.stop))
 
         def copy(matrix: Mat, rows: Halo, columns: Layout) -> Mat:
-            return to_petsc(rows.gather_sparse(to_rows(matrix)), columns)
+            gathered = rows.gather_sparse(to_rows(matrix))
+            # Only the smallest groups may overflow PETSc's indices.
+            with together(self.comm, InputError):
+                return to_petsc(gathered, columns)
 
         return Pencil(
             copy(self.E, velocity_rows, velocity),

@@ -49,20 +49,22 @@ def plan_farm(
         return estimate.shared_bytes + (copy if count > 1 else 0)
 
     def room_for_shifts(count: int) -> int:
-        return int((free * (ranks // count) - fixed_bytes(count)) // max(1, estimate.bytes_per_shift))
+        size = ranks // count
+        return int((free * size - fixed_bytes(count)) // estimate.shift_bytes(size))
 
     if groups is None:
         counts = range(most_groups(estimate.solver, order, ranks, pencil.velocity.size), 0, -1)
         groups = next((count for count in counts if room_for_shifts(count) >= 1), 1)
+    size = ranks // groups
     kept = min(room_for_shifts(groups), -(-order // groups) + 1, order)
     if estimate.solver == "fieldsplit":
-        kept = min(kept, _KRYLOV_SET_UP_BYTES * (ranks // groups) // estimate.bytes_per_shift)
+        kept = min(kept, _KRYLOV_SET_UP_BYTES * size // estimate.shift_bytes(size))
     kept = max(1, kept)
-    group_bytes = fixed_bytes(groups) + kept * estimate.bytes_per_shift
+    group_bytes = fixed_bytes(groups) + kept * estimate.shift_bytes(size)
     return Plan(
         estimate,
         even_groups(ranks, groups),
         kept,
-        int(other_bytes / ranks + group_bytes / (ranks // groups)),
+        int(other_bytes / ranks + group_bytes / size),
         int(usable),
     )

@@ -206,10 +206,6 @@ def _components(found: _Found, n_v: int) -> np.ndarray | None:
     if "components" not in found:
         return None
     components = as_vector("components", found["components"], n_v, _ONE_PER_VELOCITY)
-    check_components(components)
-    return components.astype(np.int64)
-
-
-def check_components(values: np.ndarray) -> None:
-    if not np.isin(values, (0, 1, 2)).all() or values.min() > 0:
+    if not np.isin(components, (0, 1, 2)).all() or components.min() > 0:
         raise InputError("components must be 0, 1 or 2 for the x, y or z velocity. Count them from 0")
+    return components.astype(np.int64)

@@ -102,7 +102,6 @@ def huge_claim(file):
         (replaced("f", lambda array: array[1:]), "f has shape"),
         (replaced("H/k", last_is(6)), "H"),
         (lambda file: file.attrs.pop("version"), "version attribute is None"),
-        (replaced("components", lambda array: array + 1), "Count them from 0"),
         (huge_claim, "B1 claims"),
     ],
 )
@@ -117,6 +116,7 @@ def test_a_file_as_c_fortran_or_matlab_write_it_opens(comm, shared_folder, versi
     def rewrite(file):
         file.attrs.update(version=version, format=np.array([b"parqb-system    "]))
         file["H"].attrs["form"] = np.array([b"element"])
+        replaced("components", lambda array: array + 1.0)(file)
         replaced("H/cells", lambda cells: abs(cells).astype(np.uint32))(file)
 
     with parqb.load_system(edited_copy(comm, shared_folder, "system-v1-element.h5", rewrite)) as system:

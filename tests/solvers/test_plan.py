@@ -71,3 +71,10 @@ def test_krylov_groups_keep_few_set_ups_however_ample_the_memory(monkeypatch):
         ample = plan_farm(pencil, 20, 0, solver="fieldsplit")
         monkeypatch.setattr(plan, "_KRYLOV_SET_UP_BYTES", 3 * ample.estimate.bytes_per_shift)
         assert (ample.kept_shifts, plan_farm(pencil, 20, 0, solver="fieldsplit").kept_shifts) == (20, 3)
+
+
+def test_a_global_constraint_does_not_hide_the_mesh():
+    line = sparse.diags([1.0, -2, 1], [-1, 0, 1], shape=(100, 100))
+    ones = np.ones((100**2, 1))
+    with parqb.QBSystem(A11=sparse.kronsum(line, line), A12=ones, B1=ones, C1=ones.T) as system:
+        assert _separator_size(pencil_of(system, system.A11)) <= 100
