@@ -85,9 +85,27 @@ def mumps(folder):
     verdict("two ranks against one", f"{one / two:.2f}", "≥ 1.7", one / two >= 1.7)
 
 
+def iterations(run):
+    return run["counts"]["iterations"] / run["counts"]["solves"]
+
+
+def overlap(folder):
+    """Only iterations are compared, so the ranks may outnumber the cores."""
+    for ranks in (1, 2, 6):
+        runs = (
+            same_sweep(folder, 12, "overlap", 4, "--groups", 1, *options, ranks=ranks)
+            for options in ([], ["--", "-krylov_velocity_pc_type", "bjacobi"])
+        )
+        print(
+            "iterations a solve on {} rank(s): {:.1f}, without overlap {:.1f}".format(
+                ranks, *map(iterations, runs)
+            )
+        )
+
+
 def growth(folder):
     small, large = (same_sweep(folder, cells, "growth", 4, "--groups", 1) for cells in (12, 24))
-    few, many = (run["counts"]["iterations"] / run["counts"]["solves"] for run in (small, large))
+    few, many = iterations(small), iterations(large)
     verdict("iterations a solve, 12 to 24 cells", f"{few:.1f} to {many:.1f}", "≤ 1.5×", many <= 1.5 * few)
     limit = large["n_v"] / small["n_v"]
     found = f"{small['memory']:.2f} to {large['memory']:.2f}"
@@ -101,7 +119,7 @@ def million(folder):
     verdict(f"n_v = {run['n_v']}, one sweep, GiB", f"{run['memory']:.1f}", "≤ 16", run["memory"] <= 16)
 
 
-PARTS = {part.__name__: part for part in (mumps, growth, converge, error, million)}
+PARTS = {part.__name__: part for part in (mumps, growth, overlap, converge, error, million)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
