@@ -10,7 +10,7 @@ import numpy as np
 from parqb.errors import InputError
 from parqb.parallel.machine import resources
 from parqb.parallel.matrices import multiply, nonzeros
-from parqb.parallel.runtime import MPI, PETSc
+from parqb.parallel.runtime import COMPLEX, MPI, PETSc
 from parqb.solvers import direct
 from parqb.solvers.fieldsplit import FieldsplitSolver
 from parqb.solvers.pencil import Pencil
@@ -84,7 +84,10 @@ def estimate_direct(pencil: Pencil) -> Estimate:
     entries = min(6 * separator**2 + 20 * size * np.log2(separator + 1), size**2)
     seconds = 1e-3 + 2.5e-10 * separator**3 + 3e-8 * entries
     copy = matrix_bytes(pencil)
-    return Estimate("direct", seconds, 2 * copy, int(21 * entries) + 2 * copy)
+    if COMPLEX:
+        return Estimate("direct", seconds, 2 * copy, int(21 * entries) + 2 * copy)
+    # The real form of a complex shift has four entries for each, and its matrix is summed from three parts.
+    return Estimate("direct", seconds, 12 * copy, int(42 * entries) + 6 * copy)
 
 
 def estimate_fieldsplit(pencil: Pencil) -> Estimate:

@@ -4,7 +4,9 @@ import scipy.sparse as sparse
 
 import parqb
 from parqb.flows.cavity import cavity_rows
-from parqb.parallel.runtime import COMPLEX, MPI
+from parqb.parallel.lifetime import owned
+from parqb.parallel.runtime import MPI
+from parqb.preparation.steady import linearised
 from parqb.preparation.structure import pencil_of
 from parqb.solvers import plan
 from parqb.solvers.choice import _separator_size, choose
@@ -54,15 +56,16 @@ def test_a_decoupled_first_unknown_does_not_hide_the_mesh():
         assert 40**2 / 4 < _separator_size(pencil_of(system, system.A11)) <= 40**2
 
 
-def test_the_expected_size_of_the_factors_is_near_mumps_own(comm):
-    for dimension, cells in [(2, 40), (3, 8)]:
-        with parqb.QBSystem._from_rows(cavity_rows(dimension, cells, 100.0, comm)) as system:
-            pencil = pencil_of(system, system.A11)
-            with DirectSolver(pencil) as solver:
-                solver.solve(1.0, system.B1[:, 0])
-                megabytes = solver._busy[1.0]._ksp.getPC().getFactorMatrix().getMumpsInfog(22)
-            expected = choose(pencil, "direct").bytes_per_shift * (1 if COMPLEX else 0.5)
-            assert 0.8 < expected / (1e6 * megabytes) < 2.2
+@pytest.mark.parametrize(("dimension", "cells"), [(2, 40), (3, 8)])
+def test_a_factorisation_is_expected_to_take_a_little_more_than_mumps_allocates(comm, dimension, cells):
+    with (
+        parqb.QBSystem._from_rows(cavity_rows(dimension, cells, 100.0, comm)) as system,
+        owned(A := linearised(system, 1e-2 * system.velocity.probe(0)[:, 0])),
+        DirectSolver(pencil_of(system, A)) as solver,
+    ):
+        solver.solve(1 + 1j, system.B1[:, 0])
+        megabytes = solver._busy[1 + 1j]._ksp.getPC().getFactorMatrix().getMumpsInfog(19)
+        assert 1 < choose(solver.pencil, "direct").bytes_per_shift / (1e6 * megabytes) < 2
 
 
 def test_krylov_groups_keep_few_set_ups_however_ample_the_memory(monkeypatch):
