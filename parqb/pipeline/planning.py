@@ -28,7 +28,7 @@ def _other_bytes(system: QBSystem, pencil: Pencil, settings: Settings) -> int:
     order = settings.order
     columns = _SWEEP_BLOCKS * order
     if not settings.plain:
-        columns += 4 * (mixing.DEPTH + 3) * order + 5 * recycling.most_columns(order)
+        columns += 4 * (mixing.DEPTH + 3) * order + 7 * recycling.most_columns(order)
     matrices = matrix_bytes(pencil) + ENTRY_BYTES * sum(map(nonzeros, [system.A11, *system.N]))
     tensor = 30 * system.H.nonzeros if isinstance(system.H, SparseQuadratic) else 0
     per_rank = _PROCESS_BYTES + _NUMBERING_BYTES * system.n_v

@@ -56,11 +56,19 @@ class _Subspace:
         columns = columns[:, norms > 0] / norms[norms > 0]
         if not columns.shape[1]:
             return
-        Q, R = qr(layout, np.hstack([columns, self.basis * (_FORGETTING * self.weights)]))
+        self.use(self.target.dynamics.constraints.project(self._merged(columns), self.side))
+
+    def _merged(self, columns: np.ndarray) -> np.ndarray:
+        """The next basis. This is a run's peak of memory, so each block goes as soon as it can."""
+        layout = self.target.velocity
+        stacked = np.hstack([columns, self.basis * (_FORGETTING * self.weights)])
+        self.basis = self._test = np.zeros((layout.local_size, 0))
+        Q, R = qr(layout, stacked)
+        del stacked
         directions, self.weights = on_root(
             layout.comm, partial(_compressed, R, columns.shape[1], self.capacity)
         )
-        self.use(self.target.dynamics.constraints.project(Q @ directions, self.side))
+        return Q @ directions
 
     def use(self, basis: np.ndarray) -> None:
         """Project the pencil, and make it triangular so that a shift costs only a back substitution."""
