@@ -1,11 +1,15 @@
 """Between the user's order of unknowns and the order in which the ranks own them."""
 
+from typing import TypeVar
+
 import numpy as np
 from scipy.sparse import csr_matrix
 
 from parqb.parallel.halo import Halo
 from parqb.parallel.layout import Layout, route
 from parqb.parallel.runtime import MPI, Comm
+
+_Rows = TypeVar("_Rows", np.ndarray, csr_matrix)
 
 
 class Numbering(Layout):
@@ -33,8 +37,7 @@ class Numbering(Layout):
 
     def take(self, rows: np.ndarray) -> np.ndarray:
         """This rank's rows of an array that the ranks hold in consecutive pieces, in the user's order."""
-        wanted, place = np.unique(self.own, return_inverse=True)
-        return Halo(Layout(self.comm, len(rows)), wanted).gather(rows)[place]
+        return _fetched(Layout(self.comm, len(rows)), rows, self.own)
 
     def take_from_root(self, whole: np.ndarray | None) -> np.ndarray:
         """This rank's rows of a real array in the user's order, of which only rank 0's copy is read."""
@@ -65,10 +68,11 @@ class Numbering(Layout):
         return np.column_stack([generator.standard_normal(self.size)[self.own] for _ in range(columns)])
 
 
-def _fetched(layout: Layout, rows: csr_matrix, wanted: np.ndarray) -> csr_matrix:
-    """The `wanted` rows of a distributed matrix, in any order."""
+def _fetched(layout: Layout, rows: _Rows, wanted: np.ndarray) -> _Rows:
+    """The `wanted` rows of a distributed array or matrix, in any order."""
     ascending, place = np.unique(wanted, return_inverse=True)
-    fetched = Halo(layout, ascending).gather_sparse(rows)
+    halo = Halo(layout, ascending)
+    fetched = halo.gather(rows) if isinstance(rows, np.ndarray) else halo.gather_sparse(rows)
     return fetched if np.array_equal(ascending, wanted) else fetched[place]
 
 
