@@ -114,7 +114,7 @@ class ReducedModel:
         """
         grid = checked_times(times)
         signal = self._signal(u, grid)
-        x = self.states(signal, grid)
+        x = self._states(signal, grid)
         du = None if self.Ddot is None else [signal.derivative(t) for t in grid]
         with np.errstate(all="ignore"):
             y = self.output(x, [signal(t) for t in grid], du)
@@ -126,7 +126,9 @@ class ReducedModel:
     def states(self, u: Any, times: ArrayLike) -> np.ndarray:
         """The states x of the run that `simulate` makes, one row for each of `times`."""
         grid = checked_times(times)
-        signal = self._signal(u, grid)
+        return self._states(self._signal(u, grid), grid)
+
+    def _states(self, signal: "InputSignal", grid: np.ndarray) -> np.ndarray:
         equation = StateEquation(self)
         x0 = np.zeros(self.order) if self.x0 is None else self.x0
         problem = DenseProblem(
