@@ -1,7 +1,7 @@
 """The matrices of a family of shifted saddle-point problems."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,7 @@ from parqb.errors import InputError
 from parqb.parallel.failure import together
 from parqb.parallel.halo import Halo
 from parqb.parallel.layout import Layout
-from parqb.parallel.lifetime import owned
+from parqb.parallel.lifetime import destroyed_on_error, owned
 from parqb.parallel.matrices import to_petsc, to_rows
 from parqb.parallel.runtime import Comm, Mat, destroy
 
@@ -50,20 +50,25 @@ class Pencil:
         velocity_rows = Halo(self.velocity, np.arange(velocity.start, velocity.stop))
         pressure_rows = Halo(self.pressure, np.arange(pressure.start, pressure.stop))
 
+        cleanup = ExitStack()
+
         def copy(matrix: Mat, rows: Halo, columns: Layout) -> Mat:
             gathered = rows.gather_sparse(to_rows(matrix))
             # Only the smallest groups may overflow PETSc's indices.
             with together(self.comm, InputError):
-                return to_petsc(gathered, columns)
+                made = to_petsc(gathered, columns)
+                cleanup.enter_context(destroyed_on_error(made))
+            return made
 
-        return Pencil(
-            copy(self.E, velocity_rows, velocity),
-            None if self.A is None else copy(self.A, velocity_rows, velocity),
-            copy(self.A12, velocity_rows, pressure),
-            copy(self.A21, pressure_rows, velocity),
-            velocity,
-            pressure,
-        )
+        with cleanup:
+            return Pencil(
+                copy(self.E, velocity_rows, velocity),
+                None if self.A is None else copy(self.A, velocity_rows, velocity),
+                copy(self.A12, velocity_rows, pressure),
+                copy(self.A21, pressure_rows, velocity),
+                velocity,
+                pressure,
+            )
 
     def destroy(self) -> None:
         destroy(self.E, self.A, self.A12, self.A21)

@@ -1,0 +1,29 @@
+import pytest
+
+import parqb
+from parqb.flows.cavity import cavity_rows
+from parqb.parallel import matrices
+from parqb.parallel.groups import Groups
+from parqb.parallel.lifetime import owned
+from parqb.preparation.structure import pencil_of
+from parqb.solvers import pencil
+
+
+@pytest.mark.ranks
+def test_a_copy_that_overflows_in_one_group_fails_in_all_and_leaves_nothing(comm, monkeypatch):
+    made = []
+
+    def to_petsc(*arguments):
+        if len(made) == 2 and comm.rank == 0:
+            monkeypatch.setattr(matrices, "_LARGEST_INDEX", 0)
+        made.append(matrices.to_petsc(*arguments))
+        return made[-1]
+
+    monkeypatch.setattr(pencil, "to_petsc", to_petsc)
+    with (
+        parqb.QBSystem._from_rows(cavity_rows(2, 4, 10.0, comm)) as system,
+        owned(groups := Groups(comm, [1] * comm.size)),
+        pytest.raises(parqb.InputError, match="64-bit"),
+    ):
+        pencil_of(system, system.A11).copy_to(groups.layout(system.velocity), groups.layout(system.pressure))
+    assert [matrix.handle for matrix in made] == [0] * (2 if comm.rank == 0 else 3)
