@@ -4,37 +4,67 @@ Names load on first use, so that reduced models work without MPI or PETSc.
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
 from parqb.errors import InputError, ParqbError, ParqbWarning, SolverError
 from parqb.version import __version__
 
 _HOMES = {
-    "QBSystem": "parqb.system.qb_system",
-    "load_system": "parqb.io.systems",
-    "save_system": "parqb.io.systems",
-    "reduce": "parqb.pipeline.reduce",
-    "Result": "parqb.pipeline.result",
-    "simulate": "parqb.pipeline.simulate",
-    "eigenvalues": "parqb.pipeline.info",
-    "dense_model": "parqb.pipeline.info",
-    "truncated_gramians": "parqb.rom.norms",
-    "truncated_h2_norm": "parqb.rom.norms",
-    "truncated_h2_distance": "parqb.rom.norms",
-    "h2_norm": "parqb.rom.norms",
-    "ReducedModel": "parqb.rom.model",
-    "load_rom": "parqb.rom.file",
+    "api.compare": ("compare",),
+    "api.info": ("dense_model", "eigenvalues"),
+    "api.loading": ("cavity", "load_system", "save_system"),
+    "api.reduce": ("reduce",),
+    "api.result": ("Result",),
+    "api.simulate": ("simulate",),
+    "api.system": ("LinearisedSystem", "QBSystem"),
+    "rom.model": ("ReducedModel", "load_rom"),
+    "rom.norms": ("h2_norm", "truncated_gramians", "truncated_h2_distance", "truncated_h2_norm"),
 }
 
-__all__ = ["InputError", "ParqbError", "ParqbWarning", "SolverError", "__version__"]
-__all__ += _HOMES
+if TYPE_CHECKING:
+    from parqb.api.compare import compare
+    from parqb.api.info import dense_model, eigenvalues
+    from parqb.api.loading import cavity, load_system, save_system
+    from parqb.api.reduce import reduce
+    from parqb.api.result import Result
+    from parqb.api.simulate import simulate
+    from parqb.api.system import LinearisedSystem, QBSystem
+    from parqb.rom.model import ReducedModel, load_rom
+    from parqb.rom.norms import h2_norm, truncated_gramians, truncated_h2_distance, truncated_h2_norm
+else:
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    def __getattr__(name: str) -> object:
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(f"parqb.{home}"), name)
         raise AttributeError(f"module 'parqb' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+
+
+__all__ = [
+    "InputError",
+    "LinearisedSystem",
+    "ParqbError",
+    "ParqbWarning",
+    "QBSystem",
+    "ReducedModel",
+    "Result",
+    "SolverError",
+    "__version__",
+    "cavity",
+    "compare",
+    "dense_model",
+    "eigenvalues",
+    "h2_norm",
+    "load_rom",
+    "load_system",
+    "reduce",
+    "save_system",
+    "simulate",
+    "truncated_gramians",
+    "truncated_h2_distance",
+    "truncated_h2_norm",
+]
 
 
 def __dir__() -> list[str]:
-    return sorted(__all__)
+    return __all__

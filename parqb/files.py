@@ -2,7 +2,7 @@
 
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -32,6 +32,22 @@ def check_writable(path: PathLike) -> None:
         probe.unlink()
     except OSError as error:
         raise _cannot_write(path, error) from error
+
+
+def check_outputs(outputs: Iterable[PathLike | None], sources: Iterable[PathLike]) -> None:
+    """Refuse outputs that cannot be written, or that would replace a source or each other.
+
+    A source that is a folder stands for the files in it.
+    """
+    named = [os.path.expanduser(source) for source in sources if "\0" not in os.fspath(source)]
+    within = [entry.path for source in named if os.path.isdir(source) for entry in os.scandir(source)]
+    arrays = [path for path in within if not path.endswith((".h5", ".json", ".csv", ".png", ".pdf", ".svg"))]
+    taken = {os.path.realpath(source) for source in named + arrays}
+    for output in filter(None, outputs):
+        if os.path.realpath(output) in taken:
+            raise InputError(f"writing {output} would replace another file of this run. Choose another name")
+        taken.add(os.path.realpath(output))
+        check_writable(output)
 
 
 @contextmanager

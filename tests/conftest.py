@@ -1,3 +1,4 @@
+import os
 import shutil
 import sys
 import tempfile
@@ -5,8 +6,6 @@ import time
 from pathlib import Path
 
 import pytest
-
-REFERENCE_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 @pytest.fixture(scope="session")
@@ -28,9 +27,10 @@ def shared_folder(comm):
 
 @pytest.fixture(scope="session")
 def reference_data():
-    if not REFERENCE_DATA.is_dir():
-        pytest.skip("the benchmark matrices of Behr, Benner and Heiland are not in ../shared/data")
-    return REFERENCE_DATA
+    folder = os.environ.get("PARQB_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("PARQB_DATA names no folder with the benchmark matrices of Behr, Benner and Heiland")
+    return Path(folder).resolve()
 
 
 def pytest_runtest_logreport(report):

@@ -9,10 +9,9 @@ import typer
 
 import parqb
 from parqb.cli.main import app
-from parqb.flows.cavity import cavity_rows
 from tests.support.launch import ROOT, run_parqb
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -22,7 +21,7 @@ def blocks(page, language):
 @pytest.fixture(scope="module")
 def example_files(tmp_path_factory, comm):
     folder = tmp_path_factory.mktemp("examples")
-    with parqb.QBSystem._from_rows(cavity_rows(2, 6, 100.0, comm)) as system:
+    with parqb.cavity(2, 6, 100.0, comm=comm) as system:
         parqb.save_system(system, folder / "cavity.h5")
         parqb.reduce(system, 8, tol=1e-2).rom.save(folder / "rom.h5")
     return folder
@@ -42,7 +41,9 @@ def test_python_examples_run(page, example_files, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_the_command_examples_run(tmp_path):
-    lines = "".join(blocks(ROOT / "docs" / "commands.md", "sh")).replace("\\\n", " ").splitlines()
+    lines = (
+        "".join(blocks(ROOT / "docs" / "reference" / "commands.md", "sh")).replace("\\\n", " ").splitlines()
+    )
     assert len(lines) > 5
     for line in lines:
         launcher, arguments = line.split("parqb ", 1)

@@ -1,25 +1,45 @@
-"""Imports point down the list of packages."""
+"""Imports point down the list of packages, and form no cycle."""
 
 import ast
+from graphlib import TopologicalSorter
 
 from tests.support.launch import ROOT
 
 LAYERS = """
-    cli scaling pipeline training flows interop io analysis reduction preparation solvers system parallel
-    rom signals
+    cli scaling interop api reducers reference plots analysis flows io linearised solvers system parallel rom
+    stepping signals
 """
-# A reduced model offers its pyMOR export as a method, and imports it only then.
-EXCEPTIONS = {("rom", "interop")}
+
+
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+def imports():
+    """For each module, those of parqb that it imports anywhere: in functions and for type checkers too."""
+    paths = {module_name(path): path for path in (ROOT / "parqb").rglob("*.py")}
+    graph = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("parqb."):
+                members = [f"{node.module}.{alias.name}" for alias in node.names]
+                graph[name] |= {member if member in paths else node.module for member in members}
+    return graph
 
 
 def test_no_package_imports_one_above_it():
     layers = LAYERS.split()
-    upward = set()
-    for path in (ROOT / "parqb").glob("*/**/*.py"):
-        own = path.relative_to(ROOT / "parqb").parts[0]
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("parqb."):
-                other = node.module.split(".")[1]
-                if other in layers[: layers.index(own)]:
-                    upward.add((own, other))
-    assert upward == EXCEPTIONS
+    packages = {path.parent.name for path in (ROOT / "parqb").glob("*/__init__.py")}
+    assert packages <= set(layers)
+    height = {name: -index for index, name in enumerate(layers)}
+    for name, imported in imports().items():
+        if name not in ("parqb", "parqb.__main__"):
+            own = height.get(name.split(".")[1], -len(layers))
+            assert not [other for other in imported if height.get(other.split(".")[1], -len(layers)) > own], (
+                name
+            )
+
+
+def test_there_is_no_import_cycle():
+    graph = imports()
+    assert len(list(TopologicalSorter(graph).static_order())) == len(graph)

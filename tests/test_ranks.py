@@ -4,7 +4,7 @@ import pytest
 
 from tests.support.launch import ROOT, run_python
 
-CORE = ["tests/parallel", "tests/reduction/test_sweep.py"]
+CORE = ["tests/parallel", "tests/reducers/test_sweep.py"]
 
 
 def run_collective_tests(ranks, paths):

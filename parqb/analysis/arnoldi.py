@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parqb.errors import ParqbError, SolverError
+from parqb.linearised.dynamics import Dynamics
 from parqb.parallel.failure import on_root
 from parqb.parallel.lifetime import Destroyable, owned
 from parqb.parallel.matrices import multiply
 from parqb.parallel.qr import qr
 from parqb.parallel.runtime import HOW_TO_GET_PETSC, PETSc
-from parqb.preparation.dynamics import Dynamics
 from parqb.solvers.choice import make_solver
 
 PREFIX = "eigen_"
@@ -69,7 +69,7 @@ class Arnoldi(Destroyable):
         self._seed = 0
 
     def _projected(self, x: np.ndarray) -> np.ndarray:
-        x = self._dynamics.constraints.project(x, side=0)
+        x = self._dynamics.constraints.project_trial(x)
         return x - self.locked @ self._velocity.inner(self.locked, x) if self.locked.shape[1] else x
 
     def _inverse(self, shift: float, x: np.ndarray, tolerance: float) -> np.ndarray:
@@ -152,7 +152,7 @@ class Arnoldi(Destroyable):
         """Rightmost first. Test vectors that A12ᵀ annihilates leave the pressure out."""
         dynamics, inner = self._dynamics, self._velocity.inner
         mass, force = multiply(dynamics.E, self.locked), multiply(dynamics.A, self.locked)
-        tests = qr(self._velocity, dynamics.constraints.project(mass, side=1))[0]
+        tests = qr(self._velocity, dynamics.constraints.project_test(mass))[0]
         E, A = inner(tests, mass), inner(tests, force)
         values = on_root(dynamics.comm, lambda: np.linalg.eigvals(np.linalg.solve(E, A)))
         return np.sort(values.astype(complex))[::-1]

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.linalg import eigvals, svd
 
+from parqb.linearised.bases import Bases
+from parqb.linearised.dynamics import Dynamics
+from parqb.linearised.projection import project_model
 from parqb.parallel.failure import on_root
 from parqb.parallel.matrices import multiply, to_rows
-from parqb.preparation.dynamics import Dynamics
-from parqb.reduction.iterate import Bases
-from parqb.reduction.projection import project_model
 from parqb.rom.model import ReducedModel
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from parqb.analysis.arnoldi import LOOSE, Arnoldi, Survey
 from parqb.analysis.dense import all_eigenvalues
 from parqb.errors import InputError, SolverError
+from parqb.linearised.dynamics import Dynamics
 from parqb.parallel.matrices import multiply, to_rows
-from parqb.preparation.dynamics import Dynamics
 
 MOST_EIGENVALUES = 500
 DENSE_SIZE = 200
@@ -29,7 +29,7 @@ _ESTIMATE_ROUNDS = 4
 
 def check_count(count: int) -> None:
     if not (isinstance(count, Integral) and 0 <= count <= MOST_EIGENVALUES):
-        raise InputError(f"--eigenvalues must be a whole number from 0 to {MOST_EIGENVALUES}, not {count!r}")
+        raise InputError(f"`count` must be a whole number from 0 to {MOST_EIGENVALUES}, not {count!r}")
 
 
 def first_shift(dynamics: Dynamics) -> float:
@@ -101,9 +101,7 @@ def _lock_right_of_line(arnoldi: Arnoldi, distance: float, count: int) -> Survey
             break
         if not sure and arnoldi.locked_eigenvalues()[count - 1].real <= line + LOOSE * distance:
             return survey
-    raise SolverError(
-        f"the eigenvalues right of Re λ = {line:.6g} did not converge. Ask for fewer --eigenvalues"
-    )
+    raise SolverError(f"the eigenvalues right of Re λ = {line:.6g} did not converge. Lower `count`")
 
 
 def search_rightmost(dynamics: Dynamics, count: int) -> np.ndarray:
@@ -112,9 +110,7 @@ def search_rightmost(dynamics: Dynamics, count: int) -> np.ndarray:
         distance = slow = _slow_scale(arnoldi, first_shift(dynamics), count)
         while (missing := count - arnoldi.locked.shape[1]) > 0:
             if not arnoldi.lock(slow, missing, 100):
-                raise SolverError(
-                    f"the eigenvalues near {slow:.3g} did not converge. Ask for fewer --eigenvalues"
-                )
+                raise SolverError(f"the eigenvalues near {slow:.3g} did not converge. Lower `count`")
         for _ in range(_MOST_RUNGS):
             distance *= _RUNG_RATIO**0.5
             if abs(_lock_right_of_line(arnoldi, distance, count).values).max() < _RUNG_RATIO * distance:

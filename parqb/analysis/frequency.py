@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from parqb.errors import SolverError
-from parqb.preparation.dynamics import Dynamics
+from parqb.linearised.dynamics import Dynamics
 from parqb.solvers.choice import make_solver
 
 _TOLERANCE = 1e-8

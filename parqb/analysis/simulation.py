@@ -7,15 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parqb.errors import InputError
+from parqb.linearised.dynamics import Dynamics
+from parqb.linearised.structure import pencil_of
 from parqb.parallel.failure import together
 from parqb.parallel.lifetime import Destroyable
 from parqb.parallel.matrices import multiply, to_petsc, to_rows
 from parqb.parallel.runtime import destroy
-from parqb.preparation.dynamics import Dynamics
-from parqb.preparation.structure import pencil_of
-from parqb.rom.stepping import checked_times, integrate
 from parqb.signals.input import InputSignal, input_on
 from parqb.solvers.choice import make_solver
+from parqb.stepping.esdirk import checked_times, integrate
 
 # Each Krylov solve is a Newton correction, so the next one mends its error.
 _CORRECTION_TOLERANCE = 1e-3
@@ -53,9 +53,10 @@ class _FullProblem(Destroyable):
         if self.dynamics.solver == "direct":
             return self._solver.solve(shift, residual).velocity
         # The pressure's share of the residual never shrinks, and would make a relative tolerance useless.
-        project = self.dynamics.constraints.project
-        solution = self._solver.solve(shift, project(residual, side=1), tolerance=_CORRECTION_TOLERANCE)
-        return project(solution.velocity, side=0)
+        constraints = self.dynamics.constraints
+        force = constraints.project_test(residual)
+        solution = self._solver.solve(shift, force, tolerance=_CORRECTION_TOLERANCE)
+        return constraints.project_trial(solution.velocity)
 
     def norm(self, x: np.ndarray) -> float:
         return self.dynamics.velocity.norm(x)

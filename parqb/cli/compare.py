@@ -1,15 +1,15 @@
 """`parqb compare`."""
 
-import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from parqb.api.loading import load_system, sizes
 from parqb.cli import options
 from parqb.cli.console import parallel_world, say
 from parqb.errors import InputError
-from parqb.files import atomic_write
+from parqb.files import check_outputs
 
 if TYPE_CHECKING:
     from parqb.analysis.comparison import Comparison
@@ -42,12 +42,13 @@ def _write_results(
     comparison: "Comparison", report: Path | None, plot: Path | None, folder: Path | None
 ) -> None:
     if report is not None:
-        with atomic_write(report) as temporary:
-            temporary.write_text(json.dumps(comparison.report(), indent=2) + "\n")
+        from parqb.io.outputs import write_json
+
+        write_json(report, comparison.report())
         say(f"wrote {report}")
     if plot is None and folder is None:
         return
-    from parqb.analysis import figures
+    from parqb.plots import figures
 
     if plot is not None:
         figures.save_overview(plot, comparison)
@@ -61,6 +62,7 @@ def _write_results(
             say(f"wrote {fields}")
 
 
+@options.system_flags
 def compare(
     source: options.SystemPath,
     model: Annotated[Path, Argument(metavar="ROM", help="Its reduced model.")],
@@ -82,23 +84,21 @@ def compare(
     report: Annotated[
         Path | None, Option(metavar="FILE", help="Write the errors and run times as JSON.")
     ] = None,
-    reynolds: options.Reynolds = None,
-    inputs: options.Inputs = None,
-    pressure_outputs: options.PressureOutputs = False,
-    robin_penalty: options.RobinPenalty = None,
     solver: options.Solver = "auto",
+    *,
+    loading: options.Keywords,
 ) -> None:
     """Simulate a system and its reduced model, and show how they differ."""
     from parqb.io.paraview import INDEX
-    from parqb.rom.file import load_rom
+    from parqb.rom.model import load_rom
 
     times = options.time_grid(t_end, steps)
     if field_time is not None and not 0 <= field_time <= t_end:
         raise InputError(f"--field-time must be from 0 to --t-end = {t_end:g}, not {field_time}")
 
-    def check_outputs() -> None:
+    def check_files() -> None:
         if plot is not None:
-            from parqb.analysis.figures import check_format
+            from parqb.plots.figures import check_format
 
             check_format(plot)
         outputs = [plot, report]
@@ -106,20 +106,20 @@ def compare(
             if folder is not None:
                 _make_folder(folder)
                 outputs += [folder / name for name in names]
-        options.check_outputs(outputs, [source, model, *signals])
+        check_outputs(outputs, [source, model, *signals])
 
     with parallel_world() as world:
+        from parqb.api import compare as pipeline
         from parqb.parallel.failure import together
-        from parqb.pipeline import compare as pipeline
 
         rom = None
         with together(world):
             if world.rank == 0:
                 rom = load_rom(model)
-                check_outputs()
+                check_files()
         wishes = pipeline.Wishes(plot is not None, bool(plot or figures), field_time, paraview)
-        with options.open_system(source, reynolds, inputs, pressure_outputs, robin_penalty) as system:
-            say(options.sizes(system))
+        with load_system(source, **loading) as system:
+            say(sizes(system))
             comparison = pipeline.compare(system, rom, signals, times, wishes, solver, say)
         with together(world):
             if comparison is not None:

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from parqb.parallel.launcher import launch
+from parqb.cli.flags import in_flags
+from parqb.launcher import launch
 
 
 def mpi_started() -> bool:
@@ -35,7 +36,7 @@ def say(text: str, *, error_stream: bool = False) -> None:
 
 
 def warn(message: object, *details: Any, **more: Any) -> None:
-    say(f"warning: {message}", error_stream=True)
+    say(f"warning: {in_flags(message)}", error_stream=True)
 
 
 @contextmanager

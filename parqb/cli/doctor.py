@@ -4,7 +4,7 @@ import shutil
 from importlib import import_module
 
 from parqb.cli.console import parallel_world, say, warn
-from parqb.parallel.launcher import launch
+from parqb.launcher import launch
 
 
 def _version_of(module: str) -> str:
@@ -17,8 +17,8 @@ def _version_of(module: str) -> str:
 def doctor() -> None:
     """Report the MPI and PETSc in use. Run it under your launcher to check that they belong together."""
     with parallel_world() as world:
+        from parqb.api.result import versions
         from parqb.parallel.machine import resources
-        from parqb.pipeline.result import versions
         from parqb.solvers.direct import available
 
         share = resources(world)

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from parqb.api.loading import load_system
 from parqb.cli import options
 from parqb.cli.console import is_root, parallel_world, say
 from parqb.errors import InputError
@@ -55,6 +56,7 @@ def _table(facts: dict[str, Any], count: int) -> str:
     )
 
 
+@options.system_flags
 def info(
     source: options.ModelPath,
     eigenvalues: Annotated[
@@ -64,15 +66,14 @@ def info(
     distance: Annotated[
         Path | None, Option(metavar="ROM", help="Add the truncated H2 distance to this reduced model.")
     ] = None,
-    reynolds: options.Reynolds = None,
-    inputs: options.Inputs = None,
-    pressure_outputs: options.PressureOutputs = False,
-    robin_penalty: options.RobinPenalty = None,
     solver: options.Solver = "auto",
+    *,
+    loading: options.Keywords,
 ) -> None:
     """Describe a system or a reduced model: sizes, structure, eigenvalues and norms."""
     from parqb.analysis.summary import model_facts
-    from parqb.rom.file import is_rom_file, load_rom
+    from parqb.rom.file import is_rom_file
+    from parqb.rom.model import load_rom
 
     if eigenvalues is not None and eigenvalues < 0:
         raise InputError(f"--eigenvalues must be a whole number of at least 0, not {eigenvalues}")
@@ -83,11 +84,11 @@ def info(
     else:
         with parallel_world() as world:
             from parqb.analysis.eigenvalues import check_count
+            from parqb.api.info import system_facts
             from parqb.parallel.failure import on_root
-            from parqb.pipeline.info import system_facts
 
             check_count(eigenvalues or 0)
             other = on_root(world, lambda: None if distance is None else load_rom(distance))
-            with options.open_system(source, reynolds, inputs, pressure_outputs, robin_penalty) as system:
+            with load_system(source, **loading) as system:
                 facts = system_facts(system, eigenvalues, other, solver)
     say(json.dumps(facts, indent=2) if as_json else _table(facts, eigenvalues or _SHOWN_POLES))

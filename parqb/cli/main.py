@@ -13,6 +13,7 @@ from parqb.cli.compare import compare
 from parqb.cli.console import is_root, mpi_started, say, warn
 from parqb.cli.convert import convert
 from parqb.cli.doctor import doctor
+from parqb.cli.flags import in_flags
 from parqb.cli.generate import generate
 from parqb.cli.info import info
 from parqb.cli.reduce import reduce
@@ -61,7 +62,7 @@ def _exit_after_root(status: int) -> NoReturn:
 
 def _describe(error: Exception) -> tuple[str, int]:
     if isinstance(error, ParqbError):
-        return f"error: {error}", error.exit_status
+        return f"error: {in_flags(error)}", error.exit_status
     if isinstance(error, MemoryError):
         return f"error: out of memory ({error}). Use fewer --groups, a lower order or more nodes", 1
     if hasattr(error, "ierr"):

@@ -9,7 +9,7 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeEl
 from parqb.cli.console import is_root, say
 
 if TYPE_CHECKING:
-    from parqb.reduction.history import SweepRecord
+    from parqb.reducers.tqb_irka.history import SweepRecord
 
 
 class SweepPrinter:

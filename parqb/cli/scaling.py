@@ -9,7 +9,8 @@ from typer import Argument, Option
 from parqb.cli import options
 from parqb.cli.console import say
 from parqb.errors import InputError
-from parqb.parallel.launcher import launch
+from parqb.files import check_outputs
+from parqb.launcher import launch
 
 _MOST_RANKS = 1_000_000
 _DEFAULT_SWEEPS = 3
@@ -41,7 +42,7 @@ def _prepare(folder: Path, files: list[Path], sources: list[Path]) -> None:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot make the folder {folder}: {error.strerror}. Choose another -o") from None
-    options.check_outputs(files, sources)
+    check_outputs(files, sources)
 
 
 def _flags(values: dict[str, Any]) -> list[str]:
@@ -72,6 +73,7 @@ def _measure(
     return reports
 
 
+@options.system_flags
 def scaling(
     sources: Annotated[
         list[Path],
@@ -84,10 +86,6 @@ def scaling(
         int | None, Option(help=f"Plain sweeps in each run. {_DEFAULT_SWEEPS} by default.")
     ] = None,
     seed: Annotated[int | None, Option(help="The seed of the random start.")] = None,
-    reynolds: options.Reynolds = None,
-    inputs: options.Inputs = None,
-    pressure_outputs: options.PressureOutputs = False,
-    robin_penalty: options.RobinPenalty = None,
     input_scale: Annotated[float | None, Option(help="As for reduce.")] = None,
     discount: Annotated[float | None, Option(metavar="ALPHA", help="As for reduce.")] = None,
     solver: options.Solver = "auto",
@@ -106,6 +104,8 @@ def scaling(
     bandwidth: Annotated[
         float, Option(metavar="GB/S", help="For each rank. Assumed by the prediction.")
     ] = 1.0,
+    *,
+    loading: options.Keywords,
 ) -> None:
     """Time the same sweeps on several rank counts, and predict larger ones. Run it without mpiexec."""
     _refuse_launcher()
@@ -115,10 +115,11 @@ def scaling(
             raise InputError(f"--{name} must be a positive number, not {value}")
     predicted = None if predict is None else _rank_counts(predict, "--predict")
     work = {
-        "order": order, "seed": seed, "reynolds": reynolds, "inputs": inputs, "robin-penalty": robin_penalty,
-        "pressure-outputs": pressure_outputs or None, "input-scale": input_scale, "discount": discount,
+        "order": order, "seed": seed, "input-scale": input_scale, "discount": discount,
         "solver": None if solver == "auto" else solver, "memory": memory,
     }  # fmt: skip
+    for name, given in loading.items():
+        work[name.replace("_", "-")] = ",".join(map(str, given)) if isinstance(given, list) else given
 
     from parqb.scaling.launching import launcher_words, run_files
     from parqb.scaling.model import Network

@@ -12,9 +12,9 @@ from parqb.errors import InputError
 from parqb.flows.assembly import add_matrices, add_vectors, for_each_component
 from parqb.flows.grid import Grid
 from parqb.flows.taylor_hood import TaylorHood
-from parqb.parallel.layout import even_offsets
 from parqb.parallel.runtime import Comm
-from parqb.system.element_assembly import assemble, cell_jacobians
+from parqb.parallel.shares import even_offsets
+from parqb.system.quadratic.assembly import assemble, cell_jacobians
 from parqb.system.rows import ElementForm, SystemRows
 
 CONTROL_REGION = np.array([[0.4, 0.6], [0.2, 0.3], [0.4, 0.6]])

@@ -14,11 +14,11 @@ from parqb.io.formats.archive import decoding
 from parqb.io.formats.detect import Format, detect_format
 from parqb.io.formats.matlab5 import open_matlab5
 from parqb.io.formats.npz import open_npz
+from parqb.io.layouts.names import listing
 from parqb.parallel.failure import on_root, together
 from parqb.parallel.hdf5 import open_shared
 from parqb.parallel.layout import Layout
-from parqb.system.names import listing
-from parqb.system.qb_system import QBSystem
+from parqb.system.distributed import DistributedSystem
 
 _READ_BY_ROWS = (Format.HDF5, Format.MATLAB73, Format.NPY)
 _CHUNK = 32
@@ -30,7 +30,7 @@ class SnapshotFile:
     `times` has an entry and `inputs` a row for each snapshot. Either may be None.
     """
 
-    def __init__(self, path: PathLike, system: QBSystem) -> None:
+    def __init__(self, path: PathLike, system: DistributedSystem) -> None:
         self.path, self._system = Path(path), system
         self._format, self._name, self._by_columns, self.count, self.times, self.inputs = on_root(
             system.comm, self._describe
@@ -42,7 +42,7 @@ class SnapshotFile:
             with decoding("the file"):
                 yield
         except InputError as error:
-            raise InputError(f"--snapshots {self.path}: {error}") from error
+            raise InputError(f"`snapshots` {self.path}: {error}") from error
 
     def _open(self, kind: Format, stack: ExitStack) -> Mapping[str, Any]:
         if kind is Format.NPY:

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from parqb.errors import InputError, ParqbWarning
 from parqb.files import PathLike
-from parqb.io.benchmark_layout import is_benchmark_layout, to_paper_names
 from parqb.io.formats.archive import Archive, decoding
 from parqb.io.formats.detect import Format, detect_format
 from parqb.io.formats.folder import READERS, open_folder
@@ -15,8 +14,9 @@ from parqb.io.formats.hdf5 import open_hdf5
 from parqb.io.formats.matlab5 import open_matlab5
 from parqb.io.formats.matlab73 import open_matlab73
 from parqb.io.formats.npz import open_npz
-from parqb.system.names import listing, paper_name
-from parqb.system.normalise import normalise
+from parqb.io.layouts.benchmark import is_benchmark_layout, to_paper_names
+from parqb.io.layouts.names import listing, paper_name
+from parqb.io.layouts.normalise import normalise
 from parqb.system.rows import SystemRows
 
 _OPENERS = {
@@ -104,9 +104,9 @@ def _refuse_benchmark_options(
     reynolds: float | None, pressure_outputs: bool, robin_penalty: float | None
 ) -> None:
     for flag, is_given in (
-        ("--reynolds", reynolds is not None),
-        ("--pressure-outputs", pressure_outputs),
-        ("--robin-penalty", robin_penalty is not None),
+        ("`reynolds`", reynolds is not None),
+        ("`pressure_outputs`", pressure_outputs),
+        ("`robin_penalty`", robin_penalty is not None),
     ):
         if is_given:
             raise InputError(

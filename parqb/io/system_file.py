@@ -11,11 +11,12 @@ from scipy.sparse import csr_matrix
 from parqb.attributes import attribute, text_attribute
 from parqb.errors import InputError, ParqbWarning
 from parqb.files import PathLike
+from parqb.io.layouts.normalise import check_element_form, check_input_selection, check_triplets
 from parqb.parallel.failure import together
 from parqb.parallel.hdf5 import RootWriter, open_shared, root_writer
-from parqb.parallel.layout import Layout, even_offsets
+from parqb.parallel.layout import Layout
 from parqb.parallel.runtime import Comm
-from parqb.system.normalise import check_element_form, check_input_selection, check_triplets
+from parqb.parallel.shares import even_offsets
 from parqb.system.rows import ElementForm, SystemRows, Triplets
 
 FORMAT = "parqb-system"
@@ -175,7 +176,7 @@ class _Reader:
         if unknown := sorted(set(file) - {*_ARRAYS, *_OPTIONAL, *bilinear}):
             self._warn(
                 f"{file.filename}: {', '.join(unknown)} is ignored. The bilinear terms are N1 to "
-                f"N{inputs}, and docs/file-formats.md has the other names"
+                f"N{inputs}, and docs/reference/file-formats.md has the other names"
             )
         return SystemRows(
             self.sparse("E11", n_v, n_v),

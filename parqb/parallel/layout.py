@@ -5,10 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from parqb.parallel.runtime import MPI, Comm
-
-
-def even_offsets(size: int, parts: int) -> np.ndarray:
-    return np.arange(parts + 1, dtype=np.int64) * size // parts
+from parqb.parallel.shares import even_offsets
 
 
 def exchange(comm: Comm, rows: np.ndarray, sent: Sequence[int], received: Sequence[int]) -> np.ndarray:

@@ -16,7 +16,7 @@ def aij(comm: Comm, rows: csr_matrix, local_columns: int) -> Mat:
     if comm.allreduce(max(rows.nnz, rows.shape[1]), op=MPI.MAX) > _LARGEST_INDEX:
         raise InputError(
             "a rank's part of a matrix is too large for this PETSc's 32-bit indices. Use more ranks, "
-            "fewer --groups, or a PETSc configured --with-64-bit-indices"
+            "fewer `groups`, or a PETSc configured --with-64-bit-indices"
         )
     arrays = (
         rows.indptr.astype(PETSc.IntType, copy=False),

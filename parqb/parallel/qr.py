@@ -8,11 +8,10 @@ from scipy.linalg import lapack
 from parqb.parallel.failure import together
 from parqb.parallel.layout import Layout, exchange
 from parqb.parallel.runtime import Comm
+from parqb.parallel.shares import TSQR_FAN_IN
 
 _ROOT_ENTRIES = 2**22
 _ROOT_SHARE = 2**25
-_FAN_IN = 16
-"""The most triangular factors that one rank stacks."""
 
 
 def fits_root(layout: Layout, columns: int) -> bool:
@@ -52,7 +51,7 @@ def _on_root(layout: Layout, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 def _tree(comm: Comm, block: np.ndarray, stride: int = 1) -> tuple[Callable[[], np.ndarray], np.ndarray]:
     """TSQR of rows that lie on every `stride`-th rank: the function that forms Q, and R."""
     own_R, times = _householder(block)
-    stride *= _FAN_IN
+    stride *= TSQR_FAN_IN
     if stride >= comm.size:
         small_Q, R = _on_root(Layout(comm, len(own_R)), own_R)
         return lambda: times(small_Q), R

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from parqb.errors import ParqbError
-from parqb.parallel.launcher import OPEN_MPI_LAUNCHER, launch, wrong_launcher
+from parqb.launcher import OPEN_MPI_LAUNCHER, launch, wrong_launcher
 
 HOW_TO_GET_PETSC = (
     "parqb needs mpi4py, petsc4py and slepc4py for this. On Linux x86-64 with Python 3.12 or newer, run "

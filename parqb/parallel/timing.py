@@ -11,6 +11,7 @@ class Stopwatch:
 
     def __init__(self) -> None:
         self.seconds: defaultdict[str, float] = defaultdict(float)
+        self.spans: defaultdict[str, float] = defaultdict(float)
         self.counts: Counter[str] = Counter()
         self._began = self._mark = time.perf_counter()
         self._open = ["other"]
@@ -29,6 +30,15 @@ class Stopwatch:
         finally:
             self._book()
             self._open.pop()
+
+    @contextmanager
+    def span(self, name: str) -> Iterator[None]:
+        """Time a stretch of work, whichever phases it consists of."""
+        began = self.elapsed()
+        try:
+            yield
+        finally:
+            self.spans[name] += self.elapsed() - began
 
     def elapsed(self) -> float:
         return time.perf_counter() - self._began

@@ -1,22 +1,19 @@
 """A reduced model's state equation under a given input, solved for x'."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
 from parqb.rom.arrays import inverse_mass
-
-if TYPE_CHECKING:
-    from parqb.rom.model import ReducedModel
+from parqb.rom.equations import Equations
 
 
 class StateEquation:
     """x' = E⁻¹ (A x + H (x ⊗ x) + Σ N[k] x u_k + B u + Buu (u ⊗ u) + f)."""
 
-    def __init__(self, model: "ReducedModel") -> None:
+    def __init__(self, model: Equations) -> None:
         inverse = inverse_mass(model.E)
         self.A, self.B = inverse @ model.A, inverse @ model.B
         self.N, self.Buu, self.f = (

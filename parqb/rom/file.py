@@ -3,8 +3,9 @@
 import json
 import math
 import os
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import h5py
 import numpy as np
@@ -14,7 +15,8 @@ from parqb.errors import InputError
 from parqb.files import PathLike, atomic_write
 from parqb.rom.arrays import AXES, checked_shapes, inverse_mass
 from parqb.rom.export import EXPORTERS
-from parqb.rom.model import ReducedModel
+
+Model = TypeVar("Model")
 
 FORMAT = "parqb-rom"
 VERSION = 1
@@ -27,41 +29,33 @@ ALWAYS_PLAUSIBLE_BYTES = 2**28
 HDF5_ERRORS = (OSError, KeyError, RuntimeError, ValueError, TypeError)
 
 
-def save_rom(model: ReducedModel, path: PathLike) -> None:
-    """Write `model` atomically: as an export if `path` ends in .mat or .npz, and otherwise as HDF5."""
-    present = [name for name in AXES if getattr(model, name) is not None]
-    arrays = {name: np.asarray(getattr(model, name), dtype=float) for name in present}
+def write_fields(fields: Mapping[str, Any], path: PathLike) -> None:
+    """Write a model's fields atomically: as an export if `path` ends in .mat or .npz, or else as HDF5."""
+    arrays = {name: np.asarray(fields[name], dtype=float) for name in AXES if fields[name] is not None}
     attributes: dict[str, Any] = {"format": FORMAT, "version": VERSION}
-    attributes |= {name: _to_json(name, getattr(model, name)) for name in RECORDS}
+    attributes |= {name: _to_json(name, fields[name]) for name in RECORDS}
     export = EXPORTERS.get(Path(path).suffix.lower())
     # HDF5 writes through a Python file, so that a full disk is an ordinary OSError and no lock is needed.
     with atomic_write(path) as temporary, temporary.open("w+b") as stream:
         if export:
-            history = {f"history_{name}": column for name, column in model.history.items()}
+            history = {f"history_{name}": column for name, column in fields["history"].items()}
             export(stream, arrays | history | attributes)
             return
         with h5py.File(stream, "w") as file:
             file.attrs.update(attributes)
             file.update(arrays)
-            file.create_group("history", track_order=True).update(model.history)
+            file.create_group("history", track_order=True).update(fields["history"])
 
 
-def load_rom(path: PathLike) -> ReducedModel:
-    """Read a reduced-model file. Anything wrong with it raises `InputError`."""
-    return _load(path, list(AXES))
-
-
-def load_without_fields(path: PathLike) -> ReducedModel:
-    """The model without its arrays of n_v rows, which may be too large for every rank to hold."""
-    return _load(path, [name for name, axes in AXES.items() if "n_v" not in axes])
-
-
-def _load(path: PathLike, wanted: list[str]) -> ReducedModel:
+def read_model(path: PathLike, make: Callable[..., Model], *, with_bases: bool = True) -> Model:
+    """What `make` builds from the file's fields. Without bases, every array of n_v rows is left out."""
+    wanted = [name for name, axes in AXES.items() if with_bases or "n_v" not in axes]
     try:
         with _open(path) as file:
             _check_format(file)
-            model = _read_model(file, wanted, os.path.getsize(path))
-        inverse_mass(model.E)
+            fields = _read_fields(file, wanted, os.path.getsize(path))
+        model = make(**fields)
+        inverse_mass(np.asarray(fields["E"], float))
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except HDF5_ERRORS as error:
@@ -114,7 +108,7 @@ def _check_format(file: h5py.File) -> None:
         raise InputError(f"its version attribute is {str(version)[:40]}, but must be {VERSION}")
 
 
-def _read_model(file: h5py.File, wanted: list[str], file_bytes: int) -> ReducedModel:
+def _read_fields(file: h5py.File, wanted: list[str], file_bytes: int) -> dict[str, Any]:
     names = set(file)
     arrays = {name: _dataset(file, name) for name in wanted if name in names}
     history = {}
@@ -125,7 +119,7 @@ def _read_model(file: h5py.File, wanted: list[str], file_bytes: int) -> ReducedM
     # Both checks use only the headers, so a wrong size is refused before any memory goes to it.
     checked_shapes({name: dataset.shape for name, dataset in arrays.items()})
     _check_size([*arrays.values(), *history.values()], file_bytes)
-    return ReducedModel(
+    return dict(
         **{name: dataset[()] for name, dataset in arrays.items()},
         history={name: dataset[()] for name, dataset in history.items()},
         settings=_from_json(file, "settings"),

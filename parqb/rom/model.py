@@ -1,24 +1,20 @@
 """The reduced model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parqb.errors import InputError
 from parqb.files import PathLike
-from parqb.rom.arrays import AXES, checked_shapes, inverse_mass, real_array
 from parqb.rom.dynamics import DenseProblem, StateEquation
-from parqb.rom.stepping import blow_up, checked_times, integrate
+from parqb.rom.equations import Equations
+from parqb.rom.file import read_model, write_fields
+from parqb.signals.input import InputSignal, as_input, input_on
+from parqb.stepping.esdirk import blow_up, checked_times, integrate
 
-if TYPE_CHECKING:
-    from parqb.signals.input import InputSignal
 
-
-@dataclass(kw_only=True, eq=False, repr=False)
-class ReducedModel:
+class ReducedModel(Equations):
     """A quadratic-bilinear model with r states, m inputs and p outputs. An array that is None is zero.
 
         E x' = A x + H (x ⊗ x) + Σ N[k] x u_k + B u + Buu (u ⊗ u) + f,          x(0) = x0
@@ -31,81 +27,6 @@ class ReducedModel:
     An input `u` is a formula in t, a function of t, a constant, the path of a CSV file, or a list with one
     of these for each input.
     """
-
-    E: np.ndarray
-    A: np.ndarray
-    B: np.ndarray
-    C: np.ndarray
-    H: np.ndarray | None = None
-    N: np.ndarray | None = None
-    Buu: np.ndarray | None = None
-    f: np.ndarray | None = None
-    x0: np.ndarray | None = None
-    y0: np.ndarray | None = None
-    CH: np.ndarray | None = None
-    CN: np.ndarray | None = None
-    D: np.ndarray | None = None
-    Duu: np.ndarray | None = None
-    Ddot: np.ndarray | None = None
-    V: np.ndarray | None = None
-    W: np.ndarray | None = None
-    v_steady: np.ndarray | None = None
-    Omega: np.ndarray | None = None
-    coordinates: np.ndarray | None = None
-    components: np.ndarray | None = None
-    history: dict[str, np.ndarray] = field(default_factory=dict)
-    settings: dict[str, Any] = field(default_factory=dict)
-    versions: dict[str, Any] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        given = {name: getattr(self, name) for name in AXES}
-        arrays = {name: real_array(name, value) for name, value in given.items() if value is not None}
-        for name, shape in checked_shapes({name: array.shape for name, array in arrays.items()}).items():
-            setattr(self, name, arrays[name].reshape(shape))
-        if self.components is not None:
-            if (self.components != np.clip(self.components.round(), 0, 2**31)).any():
-                raise InputError("components must hold whole numbers from 0: the direction of each unknown")
-            self.components = self.components.astype(np.int64)
-        self.history = {name: _history_column(name, column) for name, column in self.history.items()}
-
-    def __repr__(self) -> str:
-        return f"ReducedModel(order={self.order}, inputs={self.inputs}, outputs={self.outputs})"
-
-    @property
-    def order(self) -> int:
-        return self.A.shape[0]
-
-    @property
-    def inputs(self) -> int:
-        return self.B.shape[1]
-
-    @property
-    def outputs(self) -> int:
-        return self.C.shape[0]
-
-    def poles(self) -> np.ndarray:
-        """The eigenvalues of (A, E), rightmost first."""
-        poles = np.linalg.eigvals(inverse_mass(self.E) @ self.A).astype(complex)
-        return np.sort(poles)[::-1].copy()
-
-    def is_stable(self) -> bool:
-        """Whether every pole lies in the open left half-plane."""
-        return bool(self.poles()[0].real < 0)
-
-    def transfer_function(self, s: ArrayLike) -> np.ndarray:
-        """C (s E − A)⁻¹ B + D + s Ddot, of shape s.shape + (p, m)."""
-        points = np.asarray(s, dtype=complex)
-        values = np.empty((*points.shape, self.outputs, self.inputs), dtype=complex)
-        for index, point in np.ndenumerate(points):
-            try:
-                values[index] = self.C @ np.linalg.solve(point * self.E - self.A, self.B)
-            except np.linalg.LinAlgError as error:
-                raise InputError(f"s = {point} is a pole, where the transfer function is infinite") from error
-        if self.D is not None:
-            values += self.D
-        if self.Ddot is not None:
-            values += points[..., None, None] * self.Ddot
-        return values
 
     def simulate(self, u: Any, times: ArrayLike) -> np.ndarray:
         """The physical outputs, one row for each of `times`, starting from x0 at the first.
@@ -128,7 +49,7 @@ class ReducedModel:
         grid = checked_times(times)
         return self._states(self._signal(u, grid), grid)
 
-    def _states(self, signal: "InputSignal", grid: np.ndarray) -> np.ndarray:
+    def _states(self, signal: InputSignal, grid: np.ndarray) -> np.ndarray:
         equation = StateEquation(self)
         x0 = np.zeros(self.order) if self.x0 is None else self.x0
         problem = DenseProblem(
@@ -138,38 +59,6 @@ class ReducedModel:
             x0,
         )
         return np.array(list(integrate(problem, x0, grid)))
-
-    def output(self, x: ArrayLike, u: ArrayLike | None = None, du: ArrayLike | None = None) -> np.ndarray:
-        """y for the values of x, u and u' (zero if left out): each a vector, or one row for each time."""
-        x = _rows("x", x, self.order)
-        u, du = _rows("u", u, self.inputs, beside=x), _rows("du", du, self.inputs, beside=x)
-        y = x @ self.C.T
-        if self.y0 is not None:
-            y += self.y0
-        if self.CH is not None:
-            y += _bilinear(self.CH.reshape(self.outputs, self.order, self.order), x, x)
-        if self.CN is not None:
-            y += _bilinear(self.CN.transpose(1, 0, 2), u, x)
-        if self.D is not None:
-            y += u @ self.D.T
-        if self.Duu is not None:
-            y += _bilinear(self.Duu.reshape(self.outputs, self.inputs, self.inputs), u, u)
-        if self.Ddot is not None:
-            y += du @ self.Ddot.T
-        return y
-
-    def velocity(self, x: ArrayLike, u: ArrayLike | None = None) -> np.ndarray:
-        """v_steady + V x + Omega u, for x and u as in `output`."""
-        if self.V is None:
-            raise InputError("this model has no basis V, so it cannot rebuild the velocity")
-        x = _rows("x", x, self.order)
-        u = _rows("u", u, self.inputs, beside=x)
-        velocity = x @ self.V.T
-        if self.v_steady is not None:
-            velocity += self.v_steady
-        if self.Omega is not None:
-            velocity += u @ self.Omega.T
-        return velocity
 
     def rhs(self, u: Any) -> Callable[[float, np.ndarray], np.ndarray]:
         """The function (t, x) ↦ x' under the input `u`, for `scipy.integrate.solve_ivp`."""
@@ -183,48 +72,24 @@ class ReducedModel:
 
     def save(self, path: PathLike) -> None:
         """Write the reduced-model file, or an export if `path` ends in .mat or .npz."""
-        from parqb.rom.file import save_rom
-
-        save_rom(self, path)
+        write_fields(vars(self), path)
 
     def to_pymor(self, t_end: float = 1.0, steps: int = 100) -> Any:
         """The whole model as a pyMOR `InstationaryModel` on 0 ≤ t ≤ `t_end`."""
-        from parqb.interop.pymor import to_instationary_model
+        from parqb.rom.pymor import to_instationary_model
 
         return to_instationary_model(self, t_end, steps)
 
     def to_pymor_lti(self) -> Any:
         """The linear part (E, A, B, C, D) as a pyMOR `LTIModel`."""
-        from parqb.interop.pymor import to_lti_model
+        from parqb.rom.pymor import to_lti_model
 
         return to_lti_model(self)
 
-    def _signal(self, u: Any, times: np.ndarray | None = None) -> "InputSignal":
-        from parqb.signals.input import as_input, input_on
-
+    def _signal(self, u: Any, times: np.ndarray | None = None) -> InputSignal:
         return as_input(u, self.inputs) if times is None else input_on(times, u, self.inputs)
 
 
-def _history_column(name: str, column: ArrayLike) -> np.ndarray:
-    if not isinstance(name, str) or name in ("", ".") or "/" in name:
-        raise InputError(f"history cannot have a column named {name!r}. Use a plain word")
-    array = np.asarray(column)
-    if array.ndim == 0 or array.dtype.kind not in "biufc":
-        raise InputError(f"history[{name!r}] must be an array of numbers, one entry for each sweep")
-    return array
-
-
-def _rows(name: str, values: ArrayLike | None, width: int, beside: np.ndarray | None = None) -> np.ndarray:
-    """A vector of `width` entries or rows of them, and as many rows as `beside` has."""
-    array = np.zeros(width) if values is None else np.atleast_1d(real_array(name, values))
-    if width == 1 and beside is not None and array.shape == beside.shape[:-1]:
-        array = array[..., None]
-    leading = array.shape[:-1] if beside is None else beside.shape[:-1]
-    if array.shape not in ((width,), (*leading, width)):
-        raise InputError(f"{name} has shape {array.shape}, but must have shape {(*leading, width)}")
-    return np.broadcast_to(array, (*leading, width))
-
-
-def _bilinear(forms: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """leftᵀ forms[i] right, for each form i and each row of `left` and `right`."""
-    return np.stack([((left @ form) * right).sum(axis=-1) for form in forms], axis=-1)
+def load_rom(path: PathLike) -> ReducedModel:
+    """Read a reduced-model file. Anything wrong with it raises `InputError`."""
+    return read_model(path, ReducedModel)

@@ -1,4 +1,4 @@
-"""A cost model of the sweeps, fitted to measured runs. docs/scaling.md has its formulas."""
+"""A cost model of the sweeps, fitted to measured runs. docs/how-to/scaling.md has its formulas."""
 
 import math
 from collections.abc import Sequence
@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize_scalar, nnls
 
+from parqb.parallel.shares import TSQR_FAN_IN
 from parqb.scaling.reports import PHASES, Measurement
 from parqb.solvers.grouping import SPEED_EXPONENT, even_groups, most_groups, span, speeds
 
@@ -72,7 +73,7 @@ class CostModel:
         ranks, groups, r = sum(group_sizes), len(group_sizes), self._work["order"]
         sweeps, levels, cost = self._work["full_sweeps"], math.ceil(math.log2(ranks)), self._network.seconds
         exchanged = self.runs[0].exchanged_bytes
-        factors = min(ranks - 1, 15 * math.ceil(levels / 4))
+        factors = min(ranks - 1, (TSQR_FAN_IN - 1) * math.ceil(levels / math.log2(TSQR_FAN_IN)))
         # The fitted speed of a group already pays for the messages of the largest one that was measured.
         largest_measured = max(max(run.group_sizes) for run in self.runs)
         more = max(0, _krylov_messages(max(group_sizes)) - _krylov_messages(largest_measured))

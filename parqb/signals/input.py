@@ -14,8 +14,8 @@ from parqb.files import PathLike
 from parqb.signals.csv_file import read_samples
 from parqb.signals.formula import Formula
 from parqb.signals.function import Function
+from parqb.signals.protocol import Source
 from parqb.signals.samples import Samples
-from parqb.signals.source import Source
 
 _FILE_NAME = re.compile(r"\.(csv|tsv|txt|dat|xlsx?|ods)$|^(/|~|\.\.?/)", re.IGNORECASE)
 
@@ -67,7 +67,7 @@ def as_input(u: object, inputs: int) -> InputSignal:
     if len(items) != inputs:
         raise InputError(
             f"{len(items)} input signals were given, but the system takes {inputs}. "
-            "Give one (--input) for each input, or one for all"
+            "Give one for each input, or one for all"
         )
     return InputSignal([_source(item, 1) for item in items], inputs)
 

@@ -7,16 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parqb.errors import InputError
 from parqb.parallel.machine import resources
 from parqb.parallel.matrices import multiply, nonzeros
 from parqb.parallel.runtime import COMPLEX, MPI, PETSc
 from parqb.solvers import direct
-from parqb.solvers.fieldsplit import FieldsplitSolver
+from parqb.solvers.fieldsplit.solver import FieldsplitSolver
 from parqb.solvers.pencil import Pencil
 from parqb.solvers.shifted import ShiftedSolver
 
-SOLVERS = ("auto", "direct", "fieldsplit")
 USABLE_MEMORY = 0.6
 """The share of a rank's memory that a plan may fill."""
 
@@ -97,8 +95,6 @@ def estimate_fieldsplit(pencil: Pencil) -> Estimate:
 
 def choose(pencil: Pencil, solver: str = "auto", total_bytes: float | None = None) -> Estimate:
     """The named solver's estimate, or for "auto" that of the one that suits the pencil and `total_bytes`."""
-    if solver not in SOLVERS:
-        raise InputError(f"--solver must be one of {', '.join(SOLVERS)}, not {solver!r}")
     if solver == "fieldsplit" or (solver == "auto" and not direct.available()):
         return estimate_fieldsplit(pencil)
     by_lu = estimate_direct(pencil)

@@ -104,7 +104,7 @@ class _Factorisation(Slot):
                 failure = f"MUMPS failed at shift {self._shift:.6g} with INFOG(1) = {status}"
                 if status in _OUT_OF_MEMORY + _WORKSPACE_FAILURES:
                     raise OutOfMemory(
-                        f"{failure}: it ran out of memory. Use fewer --groups, or --solver fieldsplit"
+                        f"{failure}: it ran out of memory. Use fewer `groups`, or `solver='fieldsplit'`"
                     )
                 raise SolverError(f"{failure}: the matrix is singular")
             solver.workspace_percent = 2 * max(room, 0) + 50
@@ -185,7 +185,7 @@ class DirectSolver(ShiftedSolver):
     def __init__(self, pencil: Pencil, capacity: int = 1) -> None:
         super().__init__(pencil, capacity)
         if not available():
-            raise SolverError("this PETSc has no MUMPS. Use --solver fieldsplit")
+            raise SolverError("this PETSc has no MUMPS. Use `solver='fieldsplit'`")
         self.defaults: dict[str, object] = {
             "ksp_type": "preonly",
             "pc_type": "lu",

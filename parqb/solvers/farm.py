@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from parqb.errors import ParqbError
 from parqb.parallel.failure import on_root, together
@@ -41,7 +42,8 @@ class Farm(Destroyable):
         self._shifts = np.zeros(0, complex)
         self._iterations = np.zeros(0)
         self._group_of_shift = np.zeros(0, int)
-        self._turns: list[tuple[int, int]] = []
+        self._turns: list[tuple[np.ndarray, np.ndarray]] = []
+        """For each of this group's tasks: its columns among the group's own, and among all."""
 
     def _costs(self, shifts: np.ndarray) -> np.ndarray:
         costs = np.where((shifts.imag != 0) & (not COMPLEX), 4.0, 1.0)
@@ -52,43 +54,78 @@ class Farm(Destroyable):
         nearest = np.argmin(abs(shifts[:, None] - self._shifts), axis=1)
         return costs * (5 + self._iterations[nearest])
 
+    def _tasks(self, shifts: np.ndarray) -> list[np.ndarray]:
+        """The columns that are solved together: those of one shift, cut up while groups would stay idle."""
+        tasks = [np.flatnonzero(shifts == shift) for shift in dict.fromkeys(shifts.tolist())]
+        while len(tasks) < self.plan.groups and len(widest := max(tasks, key=len)) > 1:
+            # An even cut keeps the pairs of real columns that complex PETSc solves as one.
+            cut = max(1, (len(widest) + 2) // 4 * 2) if len(widest) > 2 else 1
+            tasks = [task for task in tasks if task is not widest] + [widest[:cut], widest[cut:]]
+        return tasks
+
     def begin(self, shifts: np.ndarray) -> None:
-        """Deal new shifts by their expected cost: for Krylov solves, that of the nearest shift last time."""
-        world = self._groups.world
+        """Deal new shifts, one for each column, by their expected cost.
+
+        For Krylov solves that is the cost of the nearest shift last time. Equal shifts share a set-up, and
+        so does a shift with its own earlier use, unless that has been displaced.
+        """
+        world, tasks = self._groups.world, self._tasks(shifts)
         self._iterations = total(world, self._iterations)
         pace = speeds(self.plan.group_sizes, SPEED_EXPONENT[self.plan.solver])
-        self._group_of_shift = on_root(world, lambda: deal_by_cost(self._costs(shifts), pace))
+
+        def deal() -> np.ndarray:
+            costs = self._costs(shifts)
+            return deal_by_cost(np.array([costs[task].sum() for task in tasks]), pace)
+
+        group_of_task = on_root(world, deal)
+        self._group_of_shift = np.empty(len(shifts), int)
+        for task, group in zip(tasks, group_of_task, strict=True):
+            self._group_of_shift[task] = group
         self._shifts, self._iterations = shifts, np.zeros(len(shifts))
-        self._turns = list(enumerate(np.flatnonzero(self._group_of_shift == self._groups.own)))
-        self._solver.release()
+        own = np.flatnonzero(self._group_of_shift == self._groups.own)
+        self._turns = [(np.searchsorted(own, task), task) for task in tasks if task[0] in own]
+        self._solver.release(keep=shifts[own].tolist())
 
     def solve(
-        self, sides: Sequence[np.ndarray], guesses: Sequence[np.ndarray] = (), tolerance: float = TIGHT
+        self,
+        blocks: Sequence[np.ndarray],
+        guesses: Sequence[np.ndarray] = (),
+        tolerance: float = TIGHT,
+        transposed: Sequence[bool] = (False, True),
     ) -> list[np.ndarray]:
-        """Solve column i of `sides[0]` with K(σ_i), and of `sides[1]`, if given, with its transpose."""
+        """Solve column i of each block with K(σ_i), or with its transpose where `transposed` says so."""
         groups, solver = self._groups, self._solver
         with self._watch.phase("exchange"):
-            own = [groups.deal(self._layout, block, self._group_of_shift) for block in (*sides, *guesses)]
-            self._watch.counts["exchanged_bytes"] += sum(block.nbytes for block in (*sides, *sides, *guesses))
-        found = [np.empty(own[0].shape, complex) for _ in sides]
+            own = [groups.deal(self._layout, block, self._group_of_shift) for block in (*blocks, *guesses)]
+            self._watch.counts["exchanged_bytes"] += sum(b.nbytes for b in (*blocks, *blocks, *guesses))
+        found = [np.empty(own[0].shape, complex) for _ in blocks]
         catch = Exception if groups.comm.size == 1 else ParqbError
         with self._watch.phase("waiting"), together(groups.world, catch), self._watch.phase("solves"):
-            for column, index in self._turns:
-                shift, before = self._shifts[index], solver.counts["iterations"]
-                for side, solutions in enumerate(found):
+            for columns, task in self._turns:
+                shift, before = self._shifts[task[0]], solver.counts["iterations"]
+                for index, solutions in enumerate(found):
                     self._between_solves(groups.comm)
-                    rhs = own[side][:, column]
-                    guess = own[len(sides) + side][:, column] if guesses else None
+                    rhs = own[index][:, columns]
+                    guess = own[len(blocks) + index][:, columns] if guesses else None
                     if not shift.imag:
                         rhs, guess = rhs.real, None if guess is None else guess.real
-                    solutions[:, column] = solver.solve(
-                        shift, rhs, transpose=side == 1, guess=guess, tolerance=tolerance
+                    solutions[:, columns] = solver.solve(
+                        shift, rhs, transpose=transposed[index], guess=guess, tolerance=tolerance
                     ).velocity
-                self._iterations[index] += (solver.counts["iterations"] - before) / groups.comm.size
+                self._iterations[task] += (
+                    (solver.counts["iterations"] - before) / groups.comm.size / len(task)
+                )
         # The next stage starts with the shift whose set-up is certain to be there still.
         self._turns.reverse()
         with self._watch.phase("exchange"):
             return [groups.collect(self._layout, block, self._group_of_shift) for block in found]
+
+    def solve_block(
+        self, shifts: ArrayLike, block: np.ndarray, *, transpose: bool = False, tolerance: float = TIGHT
+    ) -> np.ndarray:
+        """K(σ)⁻¹ block or K(σ)⁻ᵀ block, for one shift σ or one for each column."""
+        self.begin(np.broadcast_to(np.asarray(shifts, complex), block.shape[1]))
+        return self.solve([block], tolerance=tolerance, transposed=[transpose])[0]
 
     def counts(self) -> Counter[str]:
         """Set-ups, solves and Krylov iterations of all groups."""

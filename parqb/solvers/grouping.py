@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from parqb.parallel.shares import even_offsets
+
 SPEED_EXPONENT = {"direct": 0.5, "fieldsplit": 0.9}
 """A group of g ranks is taken to be g to this power times as fast as one rank."""
 
@@ -23,7 +25,7 @@ def most_groups(solver: str, order: int, ranks: int, n_v: int) -> int:
 
 
 def even_groups(ranks: int, groups: int) -> tuple[int, ...]:
-    return tuple((k + 1) * ranks // groups - k * ranks // groups for k in range(groups))
+    return tuple(np.diff(even_offsets(ranks, groups)).tolist())
 
 
 def speeds(group_sizes: Sequence[int], exponent: float) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Container
 from typing import NamedTuple
 
 import numpy as np
@@ -57,10 +58,10 @@ class ShiftedSolver(Destroyable):
     @abstractmethod
     def _new_slot(self, width: int) -> Slot: ...
 
-    def release(self) -> None:
-        """The shifts so far will not come again: let new ones take their slots."""
-        self._idle += [(scalars.width(shift), slot) for shift, slot in self._busy.items()]
-        self._busy.clear()
+    def release(self, keep: Container[complex] = ()) -> None:
+        """The shifts so far, but for those in `keep`, will not come again: let new ones take their slots."""
+        for shift in [shift for shift in self._busy if shift not in keep]:
+            self._idle.append((scalars.width(shift), self._busy.pop(shift)))
 
     def _slot(self, shift: complex) -> Slot:
         if shift in self._busy:

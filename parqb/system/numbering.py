@@ -39,12 +39,6 @@ class Numbering(Layout):
         """This rank's rows of an array that the ranks hold in consecutive pieces, in the user's order."""
         return _fetched(Layout(self.comm, len(rows)), rows, self.own)
 
-    def take_from_root(self, whole: np.ndarray | None) -> np.ndarray:
-        """This rank's rows of a real array in the user's order, of which only rank 0's copy is read."""
-        own = np.asarray(whole, np.float64) if self.comm.rank == 0 else np.zeros(0)
-        columns = self.comm.bcast(own.shape[1:])
-        return self.take(own.reshape(len(own), *columns))
-
     def take_sparse(self, rows: csr_matrix, columns: "Numbering") -> csr_matrix:
         """Like `take`, and renumbers the columns."""
         return _renumbered(_fetched(Layout(self.comm, rows.shape[0]), rows, self.own), columns.from_user)
@@ -61,6 +55,19 @@ class Numbering(Layout):
         """All rows on rank 0, in the user's order, and none on the others."""
         whole = self.gather(block)
         return whole[self.from_user] if self.comm.rank == 0 else whole
+
+    def distribute(self, whole: np.ndarray | None) -> np.ndarray:
+        """Undo `collect`: this rank's rows of a real array, of which only rank 0's copy is read."""
+        rows = np.asarray(whole, np.float64) if self.comm.rank == 0 else np.zeros(0)
+        return self.take(rows.reshape(len(rows), *self.comm.bcast(rows.shape[1:])))
+
+    def replicate(self, block: np.ndarray) -> np.ndarray:
+        """All rows on every rank, in the user's order."""
+        whole = self.collect(block)
+        if self.comm.rank:
+            whole = np.empty((self.size, *block.shape[1:]), block.dtype)
+        self.comm.Bcast(whole)
+        return whole
 
     def probe(self, seed: int, columns: int = 1) -> np.ndarray:
         """This rank's rows of random vectors that are the same on any number of ranks."""

@@ -5,8 +5,9 @@ from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from parqb.parallel.failure import on_root
-from parqb.parallel.layout import Layout, even_offsets, route
+from parqb.parallel.layout import Layout, route
 from parqb.parallel.runtime import Comm
+from parqb.parallel.shares import even_offsets
 
 _BETTER_ORDER = 5
 

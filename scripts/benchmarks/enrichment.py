@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import parqb
-from parqb.flows.cavity import cavity_rows
+from parqb.api.system import distributed
 from parqb.parallel.runtime import MPI
 
 ORDER = 40
@@ -37,12 +37,13 @@ CASES = ("generated", "summed", "0,3")
 def cavity(case: str, data: Path) -> parqb.QBSystem:
     """parqb's own cavity, or the public one with its inputs summed into one, or with two of them."""
     if case == "generated":
-        return parqb.QBSystem._from_rows(cavity_rows(2, 20, 100.0, MPI.COMM_WORLD))
+        return parqb.cavity(2, 20, 100.0, comm=MPI.COMM_WORLD)
     path = data / "drivencavity__mats_NV3042_Re1.mat"
     system = parqb.load_system(path, reynolds=100, inputs=None if case == "summed" else [0, 3])
     if case == "summed":
-        system.B1, system.B2 = (B.sum(axis=1, keepdims=True) for B in (system.B1, system.B2))
-        system.inputs = 1
+        inside = distributed(system)
+        inside.B1, inside.B2 = (B.sum(axis=1, keepdims=True) for B in (inside.B1, inside.B2))
+        system.inputs = inside.inputs = 1
     return system
 
 

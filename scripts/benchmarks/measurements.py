@@ -6,6 +6,7 @@ import time
 import warnings
 from collections import Counter
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import scipy.sparse as sparse
@@ -13,15 +14,12 @@ from baseline import Baseline
 from scipy.sparse.linalg import splu
 
 import parqb
-from parqb.flows.cavity import cavity_rows
+from parqb.api.system import distributed
+from parqb.linearised.dynamics import Dynamics
 from parqb.parallel.matrices import to_rows
 from parqb.parallel.runtime import MPI, PETSc
 from parqb.parallel.timing import Stopwatch
-from parqb.pipeline.reduce import run_reduction
-from parqb.preparation.dynamics import Dynamics
-from parqb.reduction.modes import pole_change
-from parqb.reduction.settings import Settings
-from parqb.reduction.stopping import StopRequest
+from parqb.reducers.tqb_irka.modes import pole_change
 
 WORLD = MPI.COMM_WORLD
 PAPER_INPUT = "2*t^2*exp(-t/2)*sin(2*pi*t/5)"
@@ -29,7 +27,7 @@ PAPER_INPUT = "2*t^2*exp(-t/2)*sin(2*pi*t/5)"
 
 def serial_matrices(source):
     """The system about its steady state, in SciPy, on each rank."""
-    with parqb.load_system(**source, comm=MPI.COMM_SELF) as system, Dynamics(system) as dynamics:
+    with parqb.load_system(**source, comm=MPI.COMM_SELF) as system, Dynamics(distributed(system)) as dynamics:
         E, A, A12, A21 = map(to_rows, (dynamics.E, dynamics.A, system.A12, system.A21))
         s = SimpleNamespace(E=E, A=A, A12=A12, A21=A21, B=dynamics.B, C=dynamics.Ct.T)
         s.H = system.H.share(np.arange(system.n_v))
@@ -126,9 +124,10 @@ def parqb_sweeps(source, init, sweeps):
             marks.append((Counter(watch.seconds), tally.copy(), news))
 
     with parqb.load_system(**source) as system:
-        count_contractions(system.H, tally)
-        settings = Settings(order=rom.order, init=rom, plain=True, max_iter=sweeps + 1, stability_check=False)
-        run_reduction(system, settings, mark, StopRequest(watch, None))
+        count_contractions(distributed(system).H, tally)
+        options = {"init": rom, "plain": True, "max_iter": sweeps + 1, "stability_check": False}
+        with patch("parqb.api.reduction.Stopwatch", lambda: watch):
+            parqb.reduce(system, rom.order, progress=mark, **options)
     rate, bare = gemm_rate(), bare_mumps_seconds(serial_matrices(source))
     if WORLD.rank:
         return None
@@ -203,7 +202,7 @@ def linear_errors(source, models):
 
 def paper_experiment(order):
     times = np.linspace(0, 10, 201)
-    with parqb.QBSystem._from_rows(cavity_rows(2, 20, 100.0, WORLD)) as system:
+    with parqb.cavity(2, 20, 100.0, comm=WORLD) as system:
         result = parqb.reduce(system, order)
         full = parqb.simulate(system, PAPER_INPUT, times)
     error = np.linalg.norm(result.rom.simulate(PAPER_INPUT, times) - full) / np.linalg.norm(full - full[0])

@@ -19,12 +19,12 @@ from parqb.parallel.layout import Layout
 from parqb.parallel.machine import BlasThreads, peak_memory
 from parqb.parallel.matrices import to_petsc
 from parqb.parallel.runtime import MPI
-from parqb.solvers.fieldsplit import FieldsplitSolver
+from parqb.solvers.fieldsplit.solver import FieldsplitSolver
 from parqb.solvers.options import default_options
 from parqb.solvers.pencil import Pencil
-from parqb.system.element_quadratic import ElementQuadratic
+from parqb.system.quadratic.element import ElementQuadratic
+from parqb.system.quadratic.sparse import SparseQuadratic
 from parqb.system.rows import ElementForm, SystemRows
-from parqb.system.sparse_quadratic import SparseQuadratic
 
 COMM = MPI.COMM_SELF
 CANDIDATES: dict[str, dict[str, object]] = {

@@ -117,7 +117,9 @@ if __name__ == "__main__":
     if unknown := set(arguments.only.split(",")) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
     if not source(arguments.data)["path"].exists():
-        parser.error(f"{source(arguments.data)['path']} is missing: see docs/performance.md for the data")
+        parser.error(
+            f"{source(arguments.data)['path']} is missing: see docs/reference/performance.md for the data"
+        )
     with tempfile.TemporaryDirectory() as folder:
         for name in arguments.only.split(","):
             PARTS[name](arguments.data, Path(folder))

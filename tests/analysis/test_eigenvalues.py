@@ -4,7 +4,8 @@ from scipy.linalg import block_diag, null_space
 
 import parqb
 from parqb.analysis.eigenvalues import estimate_rightmost, rightmost_eigenvalues
-from parqb.preparation.dynamics import Dynamics
+from parqb.linearised.dynamics import Dynamics
+from tests.support import systems
 from tests.support.dense_systems import equivalent_ode, random_arrays
 
 pytestmark = pytest.mark.ranks
@@ -30,7 +31,7 @@ def with_spectrum(special, n_p=30, unit=1.0, seed=0, n_v=240):
 
 
 def found_by(method, arrays, *arguments, solver="direct"):
-    with parqb.QBSystem(**arrays) as system, Dynamics(system, solver) as dynamics:
+    with systems.from_arrays(**arrays) as system, Dynamics(system, solver) as dynamics:
         return method(dynamics, *arguments)
 
 
@@ -70,9 +71,8 @@ def test_a_tiny_system_gives_all_its_finite_eigenvalues_and_no_others(n_p):
 @slow
 def test_krylov_solves_give_the_dense_eigenvalues(comm):
     from parqb.analysis.dense import all_eigenvalues
-    from parqb.flows.cavity import cavity_rows
 
-    with parqb.QBSystem._from_rows(cavity_rows(2, 6, 100.0, comm), comm) as system:  # noqa: SIM117
+    with systems.cavity(2, 6, 100.0, comm) as system:  # noqa: SIM117
         with Dynamics(system, "fieldsplit") as dynamics:
             expected = np.sort(all_eigenvalues(dynamics))[::-1]
             np.testing.assert_allclose(rightmost_eigenvalues(dynamics, 3), expected[:3], rtol=1e-6)

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import parqb
+from parqb.api.info import dense_model
 from parqb.parallel.runtime import MPI
-from parqb.pipeline.info import dense_model
 from tests.support.dense_systems import random_arrays
 from tests.support.launch import ROOT, run_parqb, run_python
 

@@ -11,7 +11,7 @@ from contextlib import suppress
 import pytest
 
 import parqb
-from parqb.reduction.modes import pole_change
+from parqb.reducers.tqb_irka.modes import pole_change
 from tests.support.launch import TIME_LIMIT, finish, run_parqb, run_python, start
 
 OUTPUTS = ["-o", "rom.h5", "--checkpoint", "state.h5", "--report", "run.json", "--no-stability-check"]
@@ -161,7 +161,7 @@ def test_memory_stays_flat_over_hundreds_of_sweeps(cavity_file, solver, kind):
 
 def test_a_model_whose_folder_has_vanished_is_rescued(small_system, tmp_path):
     (tmp_path / "out").mkdir()
-    code = "import os, parqb.pipeline.reduce as m; c = m.conclude; "
+    code = "import os, parqb.api.reduction as m; c = m.conclude; "
     code += "m.conclude = lambda *a: os.rmdir('out') or c(*a); "
     done = run_python(
         "-c",

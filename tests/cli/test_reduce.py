@@ -6,7 +6,7 @@ import pytest
 from scipy.io import loadmat
 
 import parqb
-from parqb.pipeline.planning import memory_warnings
+from parqb.api.planning import memory_warnings
 from tests.support.dense_systems import random_arrays
 from tests.support.launch import run_parqb, run_python
 
@@ -91,13 +91,14 @@ def test_bad_input_exits_2_with_one_message_and_spares_the_output(
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"order": 0}, "--order"),
-        ({"tol": float("nan")}, "--tol"),
-        ({"solver": "magic"}, "--solver"),
-        ({"groups": 2}, "--groups 2"),
-        ({"discount": "much"}, "--discount"),
-        ({"train": "sin(t)"}, "--train-time"),
-        ({"method": "pod"}, "--train"),
+        ({"order": 0}, "`order`"),
+        ({"order": None}, "`order`"),
+        ({"tol": float("nan")}, "`tol`"),
+        ({"solver": "magic"}, "`solver`"),
+        ({"groups": 2}, "`groups=2`"),
+        ({"discount": "much"}, "`discount`"),
+        ({"train": "sin(t)"}, "`train_time`"),
+        ({"method": "pod"}, "`train`"),
     ],
 )
 def test_bad_settings_are_named(options, cause):

@@ -7,12 +7,12 @@ from scipy.sparse import bmat, csr_matrix, vstack
 from scipy.sparse.linalg import spsolve
 from skfem.helpers import ddot, div, dot, grad, mul
 
+import parqb
 from parqb.errors import InputError
 from parqb.flows.cavity import CONTROL_REGION, OBSERVED_POINTS, cavity_rows
 from parqb.flows.grid import Grid
 from parqb.parallel.runtime import MPI
-from parqb.system.element_assembly import assemble
-from parqb.system.qb_system import QBSystem
+from parqb.system.quadratic.assembly import assemble
 
 
 def whole(dimension, cells, reynolds=50.0):
@@ -24,7 +24,7 @@ def square(H, v):
 
 
 def test_the_papers_sizes():
-    with QBSystem._from_rows(whole(2, 20), MPI.COMM_SELF) as system:
+    with parqb.cavity(2, 20, comm=MPI.COMM_SELF) as system:
         assert (system.n_v, system.n_p, system.inputs, system.outputs) == (3042, 440, 1, 8)
 
 

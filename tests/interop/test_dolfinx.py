@@ -20,11 +20,12 @@ from dolfinx import default_scalar_type, fem, la, mesh
 from mpi4py import MPI
 
 import parqb
+from parqb.api.system import distributed
 from parqb.errors import InputError, ParqbWarning
-from parqb.interop import dolfinx_cells
+from parqb.interop.dolfinx import cells as dolfinx_cells
 from parqb.interop.dolfinx import from_dolfinx, to_function
+from parqb.linearised.dynamics import Dynamics
 from parqb.parallel.matrices import multiply
-from parqb.preparation.dynamics import Dynamics
 from parqb.rom.model import ReducedModel
 from tests.support.launch import ROOT, run_python
 
@@ -89,7 +90,8 @@ def channel(comm, dimension):
 def flow(request, comm):
     flow = channel(comm, request.param)
     force = flow.arguments["inputs"][0]
-    with from_dolfinx(flow.V, flow.Q, flow.bcs, force=force, **flow.arguments) as flow.system:
+    with from_dolfinx(flow.V, flow.Q, flow.bcs, force=force, **flow.arguments) as system:
+        flow.system = distributed(system)
         yield flow
 
 
@@ -212,7 +214,7 @@ class TestChannel:
 
         monkeypatch.setattr(dolfinx_cells, "_CELLS_AT_ONCE", 7)
         with from_dolfinx(flow.V, flow.Q, flow.bcs, **flow.arguments) as system:
-            assert_close(system.velocity, product(system), product(flow.system))
+            assert_close(flow.system.velocity, product(distributed(system)), product(flow.system))
 
     def test_output_of_boundary_values_is_reported(self, flow, comm, recwarn):
         lift = as_function(flow, np.zeros(flow.system.velocity.local_size))

@@ -64,12 +64,12 @@ def test_robin_control(read):
 @pytest.mark.parametrize(
     ("arrays", "options", "message"),
     [
-        (FILE, {"reynolds": None}, "Give --reynolds"),
-        (FILE, {"reynolds": 0}, "--reynolds is 0"),
-        (FILE, {"reynolds": np.nan}, "--reynolds is nan"),
+        (FILE, {"reynolds": None}, "Give `reynolds`"),
+        (FILE, {"reynolds": 0}, "`reynolds` is 0"),
+        (FILE, {"reynolds": np.nan}, "`reynolds` is nan"),
         (FILE, {"robin_penalty": 1}, "has neither"),
-        (ROBIN, {}, "with --robin-penalty"),
-        (ROBIN, {"robin_penalty": -1}, "--robin-penalty is -1"),
+        (ROBIN, {}, "with `robin_penalty`"),
+        (ROBIN, {"robin_penalty": -1}, "`robin_penalty` is -1"),
         (without(FILE, "fv_conv"), {}, "fv_conv is missing"),
         (without(FILE, "Cp"), {"pressure_outputs": True}, "Cp is missing"),
         (FILE | {"L2": np.eye(3)}, {}, "L2 is 3 × 3"),

@@ -5,6 +5,7 @@ from scipy.io import savemat
 
 import parqb
 from parqb.io.snapshots import SnapshotFile
+from tests.support import systems
 from tests.support.dense_systems import random_arrays
 
 pytestmark = pytest.mark.ranks
@@ -15,7 +16,7 @@ T, U = np.arange(40.0), V[:2].T
 
 @pytest.fixture(scope="module")
 def system():
-    with parqb.QBSystem(**random_arrays(terms="")) as system:
+    with systems.from_arrays(**random_arrays(terms="")) as system:
         yield system
 
 

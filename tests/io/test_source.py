@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from parqb.errors import InputError, ParqbWarning
+from parqb.io.layouts.normalise import normalise
 from parqb.io.source import read_source
-from parqb.system.normalise import normalise
 from tests.support.user_arrays import assert_same_rows, dense_arrays, sparse_arrays, triplet_table, without
 from tests.support.user_files import (
     WRITERS,

@@ -7,11 +7,11 @@ import pytest
 import scipy.sparse as sparse
 
 import parqb
-from parqb.flows.cavity import cavity_rows
+from parqb.api.system import distributed
+from parqb.io.checkpoint import fingerprint
 from parqb.io.system_file import read_system_file
 from parqb.parallel.failure import on_root
 from parqb.parallel.runtime import MPI
-from parqb.reduction.checkpoint import fingerprint
 from tests.support.dense_systems import random_arrays
 
 pytestmark = pytest.mark.ranks
@@ -39,8 +39,10 @@ def test_saving_keeps_every_array_in_the_users_order(shared_folder):
         parqb.save_system(system, shared_folder / "system.h5")
     assert_holds(shared_folder / "system.h5", arrays)
     with parqb.load_system(shared_folder / "system.h5", inputs=[1]) as loaded:
-        np.testing.assert_array_equal(loaded.B1[:, 0], arrays["B1"][loaded.velocity.own, 1])
-        assert (loaded.inputs, len(loaded.N)) == (1, 1)
+        np.testing.assert_array_equal(
+            distributed(loaded).B1[:, 0], arrays["B1"][distributed(loaded).velocity.own, 1]
+        )
+        assert (loaded.inputs, len(distributed(loaded).N)) == (1, 1)
 
 
 def test_each_rank_reads_only_its_share(comm):
@@ -54,12 +56,12 @@ def test_version_1_files_open_whole(comm):
         assert_holds(DATA / "system-v1.h5", dict(arrays))
     with (
         parqb.load_system(DATA / "system-v1-element.h5") as stored,
-        parqb.QBSystem._from_rows(cavity_rows(3, 2, 10.0, comm)) as made,
+        parqb.cavity(3, 2, 10.0, comm=comm) as made,
     ):
-        expected = fingerprint(made)
-        for name, values in fingerprint(stored).items():
+        expected = fingerprint(distributed(made))
+        for name, values in fingerprint(distributed(stored)).items():
             assert values == pytest.approx(expected[name], abs=1e-12), name
-        assert stored.coordinates.shape[1] == 3
+        assert distributed(stored).coordinates.shape[1] == 3
 
 
 def edited_copy(comm, folder, name, edit):
@@ -120,7 +122,7 @@ def test_a_file_as_c_fortran_or_matlab_write_it_opens(comm, shared_folder, versi
         replaced("H/cells", lambda cells: abs(cells).astype(np.uint32))(file)
 
     with parqb.load_system(edited_copy(comm, shared_folder, "system-v1-element.h5", rewrite)) as system:
-        assert system.H.cell_count == 48
+        assert distributed(system).H.cell_count == 48
 
 
 def test_a_misnamed_term_is_not_dropped_in_silence(comm, shared_folder):

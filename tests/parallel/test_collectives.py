@@ -6,7 +6,8 @@ import parqb
 from parqb.parallel import matrices, qr
 from parqb.parallel.failure import together
 from parqb.parallel.groups import Groups
-from parqb.parallel.layout import Layout, even_offsets
+from parqb.parallel.layout import Layout
+from parqb.parallel.shares import even_offsets
 
 pytestmark = pytest.mark.ranks
 
@@ -19,7 +20,7 @@ def test_an_error_on_the_last_rank_reaches_all(comm):
 
 @pytest.mark.parametrize(("root_entries", "fan_in"), [(0, 16), (0, 2), (10**9, 16)])
 def test_qr_is_stable_for_nearly_dependent_columns(comm, monkeypatch, root_entries, fan_in):
-    monkeypatch.setattr(qr, "_FAN_IN", fan_in)
+    monkeypatch.setattr(qr, "TSQR_FAN_IN", fan_in)
     monkeypatch.setattr(qr, "_ROOT_ENTRIES", root_entries)
     layout = Layout(comm, [40, 0, 3, 17][comm.rank % 4])
     block = np.vander(np.linspace(0, 1, layout.size), 24)[layout.start : layout.stop]

@@ -8,8 +8,8 @@ import pytest
 from scipy.io import loadmat
 
 from parqb.errors import InputError
-from parqb.rom.file import is_rom_file, load_rom
-from parqb.rom.model import ReducedModel
+from parqb.rom.file import is_rom_file
+from parqb.rom.model import ReducedModel, load_rom
 from tests.support.reduced_models import random_model
 
 VERSION_1 = Path(__file__).parents[1] / "data" / "rom-v1.h5"

@@ -119,7 +119,8 @@ def test_reduced_models_need_neither_mpi_nor_petsc():
 import importlib, pkgutil, sys
 import parqb, parqb.rom
 for module in pkgutil.iter_modules(parqb.rom.__path__, "parqb.rom."):
-    importlib.import_module(module.name)
+    if module.name != "parqb.rom.pymor":
+        importlib.import_module(module.name)
 parqb.load_rom("tests/data/rom-v1.h5").simulate("sin(t)", [0, 0.1])
 assert not {"mpi4py", "petsc4py", "slepc4py", "pymor"} & set(sys.modules)
 """

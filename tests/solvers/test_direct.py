@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 import parqb
-from parqb.flows.cavity import cavity_rows
+from parqb.linearised.structure import pencil_of
 from parqb.parallel.matrices import multiply
-from parqb.preparation.structure import pencil_of
 from parqb.solvers.direct import DirectSolver
 from parqb.solvers.options import forced_option
+from tests.support import systems
 from tests.support.dense_systems import random_arrays
 
 pytestmark = pytest.mark.ranks
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.ranks
 def test_solves_equal_dense_ones_and_share_analyses(transpose):
     arrays, rng = random_arrays(), np.random.default_rng(0)
     real = rng.standard_normal((20, 11)) * np.logspace(-9, 9, 11)
-    with parqb.QBSystem(**arrays) as system, DirectSolver(pencil_of(system, system.A11)) as solver:
+    with systems.from_arrays(**arrays) as system, DirectSolver(pencil_of(system, system.A11)) as solver:
         own = np.r_[system.velocity.own, 16 + system.pressure.own]
         for shift, rhs in [(0.0, real), (2.0, real[:, :1] * (1 + 2j)), (1 + 3j, real), (5 - 1j, real * 1j)]:
             K = np.block(
@@ -32,7 +32,7 @@ def test_solves_equal_dense_ones_and_share_analyses(transpose):
 
 def test_a_singular_shift_fails_on_every_rank():
     with (
-        parqb.QBSystem(A=-np.diag([1.0, 2, 3, 4]), B=np.ones((4, 1)), C=np.ones((1, 4))) as system,
+        systems.from_arrays(A=-np.diag([1.0, 2, 3, 4]), B=np.ones((4, 1)), C=np.ones((1, 4))) as system,
         DirectSolver(pencil_of(system, system.A11)) as solver,
     ):
         with pytest.raises(parqb.SolverError, match="singular"):
@@ -43,7 +43,7 @@ def test_a_singular_shift_fails_on_every_rank():
 def test_a_workspace_failure_is_retried_with_more(comm):
     # Strict pivoting delays many pivots, for which a workspace with no slack has no room.
     with (
-        parqb.QBSystem._from_rows(cavity_rows(2, 20, 1e6, comm)) as system,
+        systems.cavity(2, 20, 1e6, comm) as system,
         DirectSolver(pencil_of(system, system.A11)) as solver,
         forced_option("mat_mumps_icntl_14", 0),
         forced_option("mat_mumps_icntl_8", 0),

@@ -12,9 +12,11 @@ from parqb.parallel.layout import Layout
 from parqb.parallel.lifetime import owned
 from parqb.parallel.matrices import to_petsc
 from parqb.parallel.runtime import MPI, PETSc
-from parqb.solvers import constraint, fieldsplit_hierarchy, fieldsplit_schur
-from parqb.solvers.fieldsplit import FieldsplitSolver
-from parqb.solvers.fieldsplit_thinning import thinned
+from parqb.solvers import constraint
+from parqb.solvers.fieldsplit import hierarchy as fieldsplit_hierarchy
+from parqb.solvers.fieldsplit import schur as fieldsplit_schur
+from parqb.solvers.fieldsplit.solver import FieldsplitSolver
+from parqb.solvers.fieldsplit.thinning import thinned
 from parqb.solvers.options import default_options
 from parqb.solvers.pencil import Pencil
 

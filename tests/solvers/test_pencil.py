@@ -1,12 +1,12 @@
 import pytest
 
 import parqb
-from parqb.flows.cavity import cavity_rows
+from parqb.linearised.structure import pencil_of
 from parqb.parallel import matrices
 from parqb.parallel.groups import Groups
 from parqb.parallel.lifetime import owned
-from parqb.preparation.structure import pencil_of
 from parqb.solvers import pencil
+from tests.support import systems
 
 
 @pytest.mark.ranks
@@ -21,7 +21,7 @@ def test_a_copy_that_overflows_in_one_group_fails_in_all_and_leaves_nothing(comm
 
     monkeypatch.setattr(pencil, "to_petsc", to_petsc)
     with (
-        parqb.QBSystem._from_rows(cavity_rows(2, 4, 10.0, comm)) as system,
+        systems.cavity(2, 4, 10.0, comm) as system,
         owned(groups := Groups(comm, [1] * comm.size)),
         pytest.raises(parqb.InputError, match="64-bit"),
     ):

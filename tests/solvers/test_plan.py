@@ -2,17 +2,16 @@ import numpy as np
 import pytest
 import scipy.sparse as sparse
 
-import parqb
-from parqb.flows.cavity import cavity_rows
+from parqb.linearised.steady import linearised
+from parqb.linearised.structure import pencil_of
 from parqb.parallel.lifetime import owned
 from parqb.parallel.runtime import MPI
-from parqb.preparation.steady import linearised
-from parqb.preparation.structure import pencil_of
 from parqb.solvers import plan
 from parqb.solvers.choice import _separator_size, choose
 from parqb.solvers.direct import DirectSolver
 from parqb.solvers.grouping import deal_by_cost, most_groups
 from parqb.solvers.plan import plan_farm
+from tests.support import systems
 
 
 def test_dealing_balances_unequal_costs_and_unequal_groups():
@@ -31,7 +30,7 @@ def test_ranks_beyond_the_shifts_enlarge_the_groups():
     ("dimension", "cells", "expected"), [(2, 50, "direct"), (2, 120, "direct"), (3, 12, "fieldsplit")]
 )
 def test_auto_factorises_in_2d_and_iterates_in_3d(comm, dimension, cells, expected):
-    with parqb.QBSystem._from_rows(cavity_rows(dimension, cells, 100.0, comm)) as system:
+    with systems.cavity(dimension, cells, 100.0, comm) as system:
         pencil = pencil_of(system, system.A11)
         assert choose(pencil).solver == expected
         assert choose(pencil, total_bytes=10**6).solver == "fieldsplit"
@@ -39,7 +38,7 @@ def test_auto_factorises_in_2d_and_iterates_in_3d(comm, dimension, cells, expect
 
 @pytest.mark.ranks
 def test_scarce_memory_means_fewer_groups_and_fewer_kept_factorisations(comm):
-    with parqb.QBSystem._from_rows(cavity_rows(2, 6, 100.0, comm)) as system:
+    with systems.cavity(2, 6, 100.0, comm) as system:
         pencil = pencil_of(system, system.A11)
         ample = plan_farm(pencil, 20, 0)
         one_copy = ample.estimate.shared_bytes + ample.estimate.bytes_per_shift
@@ -52,14 +51,14 @@ def test_scarce_memory_means_fewer_groups_and_fewer_kept_factorisations(comm):
 def test_a_decoupled_first_unknown_does_not_hide_the_mesh():
     line = sparse.diags([1.0, -2, 1], [-1, 0, 1], shape=(40, 40))
     A = sparse.block_diag([[[-1.0]], sparse.kronsum(sparse.kronsum(line, line), line)])
-    with parqb.QBSystem(A=A, B=np.ones((A.shape[0], 1)), C=np.ones((1, A.shape[0]))) as system:
+    with systems.from_arrays(A=A, B=np.ones((A.shape[0], 1)), C=np.ones((1, A.shape[0]))) as system:
         assert 40**2 / 4 < _separator_size(pencil_of(system, system.A11)) <= 40**2
 
 
 @pytest.mark.parametrize(("dimension", "cells"), [(2, 40), (3, 8)])
 def test_a_factorisation_is_expected_to_take_a_little_more_than_mumps_allocates(comm, dimension, cells):
     with (
-        parqb.QBSystem._from_rows(cavity_rows(dimension, cells, 100.0, comm)) as system,
+        systems.cavity(dimension, cells, 100.0, comm) as system,
         owned(A := linearised(system, 1e-2 * system.velocity.probe(0)[:, 0])),
         DirectSolver(pencil_of(system, A)) as solver,
     ):
@@ -69,7 +68,7 @@ def test_a_factorisation_is_expected_to_take_a_little_more_than_mumps_allocates(
 
 
 def test_krylov_groups_keep_few_set_ups_however_ample_the_memory(monkeypatch):
-    with parqb.QBSystem._from_rows(cavity_rows(2, 6, 100.0, MPI.COMM_SELF), MPI.COMM_SELF) as system:
+    with systems.cavity(2, 6, 100.0, MPI.COMM_SELF) as system:
         pencil = pencil_of(system, system.A11)
         ample = plan_farm(pencil, 20, 0, solver="fieldsplit")
         monkeypatch.setattr(plan, "_KRYLOV_SET_UP_BYTES", 3 * ample.estimate.bytes_per_shift)
@@ -79,5 +78,5 @@ def test_krylov_groups_keep_few_set_ups_however_ample_the_memory(monkeypatch):
 def test_a_global_constraint_does_not_hide_the_mesh():
     line = sparse.diags([1.0, -2, 1], [-1, 0, 1], shape=(100, 100))
     ones = np.ones((100**2, 1))
-    with parqb.QBSystem(A11=sparse.kronsum(line, line), A12=ones, B1=ones, C1=ones.T) as system:
+    with systems.from_arrays(A11=sparse.kronsum(line, line), A12=ones, B1=ones, C1=ones.T) as system:
         assert _separator_size(pencil_of(system, system.A11)) <= 100

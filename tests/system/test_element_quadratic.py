@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 
 from parqb.parallel.layout import Layout
-from parqb.system import element_cells, element_jacobian, element_quadratic
-from parqb.system.element_assembly import assemble, cell_jacobians
-from parqb.system.element_quadratic import ElementQuadratic
+from parqb.system.quadratic import cells as element_cells
+from parqb.system.quadratic import element as element_quadratic
+from parqb.system.quadratic import jacobian as element_jacobian
+from parqb.system.quadratic.assembly import assemble, cell_jacobians
+from parqb.system.quadratic.element import ElementQuadratic
+from parqb.system.quadratic.sparse import SparseQuadratic
 from parqb.system.rows import ElementForm
-from parqb.system.sparse_quadratic import SparseQuadratic
 
 SIZE = 26
 

@@ -3,12 +3,13 @@ import pytest
 import scipy.sparse as sparse
 
 import parqb
+from parqb.api.system import distributed
 from parqb.flows.cavity import cavity_rows
+from parqb.io.checkpoint import fingerprint
 from parqb.parallel.layout import Layout
 from parqb.parallel.matrices import multiply, to_petsc, to_rows
 from parqb.parallel.runtime import MPI, destroy
-from parqb.reduction.checkpoint import fingerprint
-from parqb.system import row_tensor
+from parqb.system.quadratic import row_tensor
 from tests.support.dense_systems import random_arrays
 
 pytestmark = pytest.mark.ranks
@@ -24,7 +25,7 @@ def test_the_contractions_equal_einsum(monkeypatch):
     V, W, T = rng.standard_normal((23, 31)), rng.standard_normal((23, 26)), rng.standard_normal((3, 31, 31))
     T, T2 = T + T.transpose(0, 2, 1), T[:, :26]
     with parqb.QBSystem(**arrays) as system:
-        own, quadratic = system.velocity.own, system.H
+        own, quadratic = distributed(system).velocity.own, distributed(system).H
 
         def check(found, formula, *operands):
             np.testing.assert_allclose(found, np.einsum(formula, *operands, optimize=True), atol=1e-10)
@@ -33,7 +34,7 @@ def test_the_contractions_equal_einsum(monkeypatch):
         check(quadratic.combine(V[own], T), "ijk,ja,kb,cab->ic", H[own], V, V, T)
         check(quadratic.combine_adjoint(W[own], V[own], T2), "ijk,ia,kb,cab->jc", H[:, own], W, V, T2)
         check(quadratic.apply(V[own, 0], W[own, 0]), "ijk,j,k->i", H[own], V[:, 0], W[:, 0])
-        columns = system.velocity.to_user
+        columns = distributed(system).velocity.to_user
         check(quadratic.jacobian(V[own, 0]).toarray(), "ijk,k->ij", 2 * H[own][:, columns], V[:, 0])
 
 
@@ -44,10 +45,10 @@ def test_h_may_have_more_than_2_to_the_31_columns(shared_folder):
     with parqb.QBSystem(A=-sparse.identity(n), H=H, B=np.ones((n, 1)), C=np.ones((1, n))) as system:
         parqb.save_system(system, shared_folder / "wide.h5")
     with parqb.load_system(shared_folder / "wide.h5") as system:
-        v, own = np.sin(i), system.velocity.own
+        v, own = np.sin(i), distributed(system).velocity.own
         expected = v * np.roll(v, -1)
-        np.testing.assert_allclose(system.H.apply(v[own], v[own]), expected[own])
-        assert system.H.project(v[own, None], v[own, None]).item() == pytest.approx(v @ expected)
+        np.testing.assert_allclose(distributed(system).H.apply(v[own], v[own]), expected[own])
+        assert distributed(system).H.project(v[own, None], v[own, None]).item() == pytest.approx(v @ expected)
 
 
 def test_scrambled_unknowns_are_partitioned_into_neighbourhoods(comm):
@@ -55,14 +56,18 @@ def test_scrambled_unknowns_are_partitioned_into_neighbourhoods(comm):
     v, p = rng.permutation(rows.A12.shape[0]), rng.permutation(rows.A12.shape[1])
     arrays = {"A11": rows.A11[v][:, v], "A12": rows.A12[v][:, p], "B1": rows.B1[v], "C1": rows.C1[:, v]}
     with parqb.QBSystem(**arrays) as system:
-        for matrix in (system.A11, system.A21):
-            owners = system.velocity.owner(to_rows(matrix).indices)
+        for matrix in (distributed(system).A11, distributed(system).A21):
+            owners = distributed(system).velocity.owner(to_rows(matrix).indices)
             assert comm.allreduce(np.mean(owners == comm.rank), op=MPI.MIN) > 0.75
-        assert max(system.velocity.counts) < 1.1 * min(system.velocity.counts)
-        block = to_rows(system.A11)[:, system.velocity.start : system.velocity.stop].tocoo()
+        assert max(distributed(system).velocity.counts) < 1.1 * min(distributed(system).velocity.counts)
+        block = to_rows(distributed(system).A11)[
+            :, distributed(system).velocity.start : distributed(system).velocity.stop
+        ].tocoo()
         assert abs(block.row - block.col).mean() < block.shape[0] / 15
-        x, own = rng.standard_normal(len(v)), system.velocity.own
-        np.testing.assert_allclose(multiply(system.A11, x[own]), (arrays["A11"] @ x)[own], atol=1e-12)
+        x, own = rng.standard_normal(len(v)), distributed(system).velocity.own
+        np.testing.assert_allclose(
+            multiply(distributed(system).A11, x[own]), (arrays["A11"] @ x)[own], atol=1e-12
+        )
 
 
 def test_the_order_of_the_unknowns_does_not_change_the_model(comm, shared_folder):
@@ -90,14 +95,14 @@ def test_petsc_matrices_give_the_same_system(comm):
     arrays = random_arrays(terms="H N B2")
     del arrays["A21"]
 
-    def distributed(array):
+    def in_petsc(array):
         rows, columns = (Layout.even(comm, size) for size in array.shape)
         return to_petsc(sparse.csr_matrix(array[rows.start : rows.stop]), columns)
 
-    matrices = {name: distributed(array) for name, array in arrays.items()}
+    matrices = {name: in_petsc(array) for name, array in arrays.items()}
     with parqb.QBSystem(**matrices) as from_petsc, parqb.QBSystem(**arrays) as from_numpy:
-        expected = fingerprint(from_numpy)
-        for name, values in fingerprint(from_petsc).items():
+        expected = fingerprint(distributed(from_numpy))
+        for name, values in fingerprint(distributed(from_petsc)).items():
             assert values == pytest.approx(expected[name]), name
     destroy(*matrices.values())
 
@@ -113,6 +118,7 @@ def test_only_rank_0_needs_to_hold_the_arrays(comm):
     own = arrays | {"A11": sequential} if comm.rank == 0 else {}
     with parqb.QBSystem(**own) as system:
         np.testing.assert_array_equal(
-            to_rows(system.A11).diagonal(system.velocity.start), np.diag(arrays["A11"])[system.velocity.own]
+            to_rows(distributed(system).A11).diagonal(distributed(system).velocity.start),
+            np.diag(arrays["A11"])[distributed(system).velocity.own],
         )
     sequential.destroy()

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.sparse import coo_matrix
 
 from parqb.errors import InputError
-from parqb.system.coerce import as_numbers, check_compressed
-from parqb.system.limits import check_fits
+from parqb.io.layouts.coerce import as_numbers, check_compressed
+from parqb.io.layouts.limits import check_fits
 
 # Deflate shrinks nothing by more than 1032 to 1.
 _BEST_COMPRESSION = 1100

@@ -12,7 +12,7 @@ from scipy.sparse import coo_matrix
 
 from parqb.errors import InputError, ParqbWarning
 from parqb.io.formats.archive import Archive, from_compressed
-from parqb.system.coerce import as_indices, as_numbers
+from parqb.io.layouts.coerce import as_indices, as_numbers
 
 _PARTS = {part: part for part in ("data", "indices", "indptr", "row", "col", "shape", "format")}
 _PARTS |= {"rows": "row", "cols": "col"}

@@ -1,0 +1,106 @@
+"""The kinds of value that keywords take. One annotation gives a keyword its type, its check and its flag."""
+
+import inspect
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Annotated, Any, Literal, get_args
+
+from parqb.errors import InputError
+from parqb.files import PathLike
+
+
+@dataclass(frozen=True)
+class Rule:
+    wanted: str
+    """Ends the sentence "the keyword must be …"."""
+    accepts: Callable[[Any], bool]
+    parse: Callable[[Any], Any]
+    """From the flag's text, or from the list of its texts if it may be `repeated`."""
+    metavar: str
+    repeated: bool = False
+
+
+def is_positive(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf
+
+
+def is_path(value: object) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def whole_number(least: int) -> Rule:
+    return Rule(
+        f"a whole number of at least {least}", lambda n: isinstance(n, Integral) and int(n) >= least, int, "N"
+    )
+
+
+def one_of(*words: str) -> Rule:
+    return Rule(f"one of {', '.join(words)}", lambda word: word in words, str, "|".join(words))
+
+
+def _is_non_negative(value: object) -> bool:
+    return is_positive(value) or (isinstance(value, Real) and value == 0)
+
+
+POSITIVE = Rule("a positive number", is_positive, float, "X")
+FILE = Rule("the path of a file", is_path, Path, "FILE")
+
+Count = Annotated[int, whole_number(1)]
+Natural = Annotated[int, whole_number(0)]
+Positive = Annotated[float, POSITIVE]
+NonNegative = Annotated[float, Rule("a number of at least 0", _is_non_negative, float, "X")]
+File = Annotated[PathLike, FILE]
+Solver = Annotated[str, one_of("auto", "direct", "fieldsplit")]
+Discount = Annotated[
+    float | Literal["auto"],
+    Rule(
+        "a number of at least 0 or auto",
+        lambda value: _is_non_negative(value) or (isinstance(value, str) and value == "auto"),
+        lambda text: text if text == "auto" else float(text),
+        "ALPHA|auto",
+    ),
+]
+Indices = Annotated[
+    Sequence[int],
+    Rule(
+        "whole numbers with commas between them",
+        lambda value: True,  # Whoever knows how many inputs there are checks them.
+        lambda text: [int(word) for word in text.split(",")],
+        "0,3",
+    ),
+]
+Runs = Annotated[
+    Any, Rule("input signals", lambda value: True, lambda texts: [t.split(";") for t in texts], "EXPR", True)
+]
+
+
+def rule_of(parameter: inspect.Parameter) -> Rule | None:
+    """The rule in an annotation such as `Positive` or `Positive | None`."""
+    for option in (parameter.annotation, *get_args(parameter.annotation)):
+        for note in getattr(option, "__metadata__", ()):
+            if isinstance(note, Rule):
+                return note
+    return None
+
+
+@cache
+def parameters(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(function).parameters
+
+
+def check_keywords(function: Callable[..., Any], values: Mapping[str, Any]) -> None:
+    """Refuse a value that breaks the rule of its keyword in `function`."""
+    for name, parameter in parameters(function).items():
+        rule, value = rule_of(parameter), values.get(name, parameter.default)
+        if rule is not None and value is not parameter.default and not rule.accepts(value):
+            raise InputError(f"`{name}` must be {rule.wanted}, not {value!r}")
+
+
+def is_default(function: Callable[..., Any], name: str, value: object) -> bool:
+    default = parameters(function)[name].default
+    return value is default or (isinstance(value, Real | str | tuple) and value == default)

@@ -1,0 +1,144 @@
+"""Systems from files and from the built-in flows, and saving them."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from parqb.api.keywords import Count, File, Indices, Positive, check_keywords
+from parqb.api.system import LinearisedSystem, QBSystem, communicator, distributed
+from parqb.errors import InputError
+from parqb.files import PathLike
+
+
+def load_system(
+    path: File,
+    *,
+    reynolds: Positive | None = None,
+    inputs: Indices | None = None,
+    pressure_outputs: bool = False,
+    robin_penalty: Positive | None = None,
+    comm: Any = None,
+) -> QBSystem:
+    """Read any supported system file, and spread it over the ranks, which all make the call.
+
+    Parameters
+    ----------
+    path : str or path
+        A system file, a MATLAB, NumPy or HDF5 file, or a folder of matrices.
+    reynolds : float, optional
+        The Reynolds number, for the benchmark layout of Behr, Benner and Heiland.
+    inputs : sequence of int, optional
+        Keep only these inputs, counted from 0.
+    pressure_outputs : bool
+        In the benchmark layout, add the outputs Cp p.
+    robin_penalty : float, optional
+        In the benchmark layout, the penalty that divides Arob and Brob.
+    comm : mpi4py communicator, optional
+        The ranks that share the system; all of them by default.
+
+    Returns
+    -------
+    QBSystem
+    """
+    check_keywords(load_system, locals())
+    from parqb.io.layouts.sharing import read_on_root
+    from parqb.io.source import read_source
+    from parqb.io.system_file import is_system_file, read_system_file
+    from parqb.parallel.failure import on_root
+
+    comm = communicator(comm)
+    if not on_root(comm, lambda: is_system_file(path)):
+        rows = read_on_root(
+            comm,
+            lambda: read_source(
+                path,
+                reynolds=reynolds,
+                inputs=inputs,
+                pressure_outputs=pressure_outputs,
+                robin_penalty=robin_penalty,
+            ),
+        )
+    elif reynolds is not None or pressure_outputs or robin_penalty is not None:
+        raise InputError(
+            f"{path}: `reynolds`, `pressure_outputs` and `robin_penalty` are for the benchmark layout, "
+            "and this file's matrices are used as they are. Leave them out"
+        )
+    else:
+        rows = read_system_file(path, comm, inputs)
+    return QBSystem._from_rows(rows, comm)
+
+
+@dataclass(frozen=True)
+class SystemFile(os.PathLike[str]):
+    """A path with the keywords of `load_system`, for a call that is to load the system itself."""
+
+    path: PathLike
+    keywords: Mapping[str, Any]
+
+    def __fspath__(self) -> str:
+        return os.fspath(self.path)
+
+    def load(self) -> QBSystem:
+        return load_system(self.path, **self.keywords)
+
+
+def save_system(system: QBSystem | LinearisedSystem, path: File) -> None:
+    """Write parqb's HDF5 system file, with the unknowns in the order in which they were given.
+
+    Parameters
+    ----------
+    system : QBSystem or LinearisedSystem
+        A linearised system stores its steady state too, as the guess that later runs start from.
+    path : str or path
+        The file to write. All ranks make the call.
+    """
+    check_keywords(save_system, locals())
+    from parqb.io.system_file import write_system_file
+    from parqb.parallel.layout import Layout
+
+    inside = distributed(system)
+    if os.fspath(path).lower().endswith((".mat", ".npz")):
+        raise InputError(f"a system is written as HDF5 only, not as {path}. Name the file .h5")
+    rows = inside.to_rows()
+    if isinstance(system, LinearisedSystem):
+        share = Layout.even(inside.comm, inside.n_v)
+        rows.steady_guess = inside.velocity.restore(system._dynamics.v_steady, share)
+    write_system_file(path, rows, inside.comm)
+
+
+def cavity(
+    dimension: Count = 2, cells: Count = 20, reynolds: Positive = 100.0, *, comm: Any = None
+) -> QBSystem:
+    """The lid-driven cavity of Benner and Goyal, with Taylor–Hood elements. All ranks make the call.
+
+    The input is a body force in a small box near the bottom, and the eight outputs are velocities above it.
+
+    Parameters
+    ----------
+    dimension : {2, 3}
+        The unit square, or the unit cube.
+    cells : int
+        The cells along each side.
+    reynolds : float
+        The Reynolds number.
+    comm : mpi4py communicator, optional
+        The ranks that share the system; all of them by default.
+
+    Returns
+    -------
+    QBSystem
+        With n_v = dimension · (2 cells − 1)^dimension velocities.
+    """
+    check_keywords(cavity, locals())
+    from parqb.flows.cavity import cavity_rows
+
+    comm = communicator(comm)
+    return QBSystem._from_rows(cavity_rows(dimension, cells, reynolds, comm), comm)
+
+
+def sizes(system: QBSystem | LinearisedSystem) -> str:
+    fixed = " (after fixing the constant pressure)" if system.pressure_fixed else ""
+    return (
+        f"n_v = {system.n_v}, n_p = {system.n_p}{fixed}, {system.inputs} input(s), {system.outputs} output(s)"
+    )

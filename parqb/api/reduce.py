@@ -1,0 +1,159 @@
+"""`parqb.reduce`. Its signature and docstring declare each option, for Python and for the command."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any
+
+from parqb.api.keywords import (
+    Count,
+    Discount,
+    File,
+    Natural,
+    NonNegative,
+    Positive,
+    Rule,
+    Runs,
+    Solver,
+    check_keywords,
+    is_default,
+    is_path,
+)
+from parqb.api.system import LinearisedSystem, QBSystem
+from parqb.files import PathLike
+
+if TYPE_CHECKING:
+    from parqb.api.result import Result
+    from parqb.reducers.interface import Reducer
+    from parqb.rom.model import ReducedModel
+
+METHODS = ("tqb-irka", "pod")
+
+Method = Annotated[
+    "str | Reducer",
+    Rule(
+        f"one of {', '.join(METHODS)}",
+        lambda method: method in METHODS or hasattr(method, "run"),
+        str,
+        "|".join(METHODS),
+    ),
+]
+Model = Annotated[
+    "ReducedModel | PathLike",
+    Rule("a reduced model or its file", lambda model: is_path(model) or hasattr(model, "poles"), str, "FILE"),
+]
+
+
+def reduce(
+    system: QBSystem | LinearisedSystem | PathLike,
+    order: Count | None = None,
+    *,
+    method: Method | None = None,
+    tol: NonNegative = 1e-5,
+    model_tol: Positive | None = None,
+    max_iter: Count | None = None,
+    seed: Natural = 0,
+    init: Model | None = None,
+    plain: bool = False,
+    input_scale: Positive | None = None,
+    discount: Discount = 0.0,
+    stability_check: bool = True,
+    train: Runs = (),
+    train_time: Positive | None = None,
+    train_steps: Count | None = None,
+    snapshots: File | None = None,
+    pod_modes: Natural | None = None,
+    solver: Solver = "auto",
+    groups: Count | None = None,
+    memory: Positive | None = None,
+    checkpoint: File | None = None,
+    max_time: Positive | None = None,
+    output: File | None = None,
+    report: File | None = None,
+    handle_signals: bool = True,
+    progress: Callable[[Any], None] | None = None,
+) -> "Result":
+    """Reduce a system to a small model, by TQB-IRKA [1]_ unless the keywords say otherwise.
+
+    Every rank makes the call. An imperfect model, such as one that has not converged, comes with a
+    `ParqbWarning`, and so does a keyword that the chosen method does not use.
+
+    Parameters
+    ----------
+    system : QBSystem, LinearisedSystem or path
+        The system, or a file that `load_system` reads.
+    order : int, optional
+        The number of states of the model.
+    method : {"tqb-irka", "pod"}, optional
+        The method. With training data, tqb-irka is enriched with POD modes; pod is plain POD-Galerkin.
+    tol : float
+        Stop when no pole changes by more than this, relatively.
+    model_tol : float, optional
+        Also stop when the model changes this little in the truncated H2 norm.
+    max_iter : int, optional
+        The most iterations, cheap ones included. Without it the limit is 300 full-size sweeps.
+    seed : int
+        The seed of the random start.
+    init : ReducedModel or path, optional
+        Start from this reduced model.
+    plain : bool
+        Run the paper's iteration, with no acceleration.
+    input_scale : float, optional
+        The size of input to build the bases for. It is 1, or chosen from the training data.
+    discount : float or "auto"
+        Build the bases for A11 - discount E11, for an unstable flow.
+    stability_check : bool
+        Check that the steady state is stable.
+    train : list of input signals
+        Train on the response to this input, one for each run. On the command line, put ; between the
+        signals of several inputs.
+    train_time : float, optional
+        How long each training input runs.
+    train_steps : int, optional
+        The snapshots in each training run.
+    snapshots : path, optional
+        Train on the velocity snapshots in this file.
+    pod_modes : int, optional
+        How many states are POD modes. By default the data decide.
+    solver : {"auto", "direct", "fieldsplit"}
+        MUMPS, or Krylov solves with a Schur fieldsplit.
+    groups : int, optional
+        How many groups of ranks solve side by side. By default as many as help and fit.
+    memory : float, optional
+        The GiB that one rank may use.
+    checkpoint : path, optional
+        Save the run's progress here, and resume from it.
+    max_time : float, optional
+        Save and stop before this many seconds have passed.
+    output : path, optional
+        The reduced-model file to write.
+    report : path, optional
+        Write a JSON report of the run here.
+    handle_signals : bool
+        Let SIGTERM and SIGUSR1 end the run early, with its best model. Turn it off to keep your handlers.
+    progress : callable, optional
+        Called on rank 0 with a line of text, or with the record of a sweep.
+
+    Returns
+    -------
+    Result
+        The model on every rank, with the report. Where the bases would take over 1 GiB on all ranks
+        together, only rank 0's model has them.
+
+    Raises
+    ------
+    InputError
+        If the system or a keyword cannot be used.
+    SolverError
+        If a numerical method fails.
+
+    References
+    ----------
+    .. [1] P. Benner and P. Goyal, "An Iterative Model Reduction Scheme for Quadratic-Bilinear Descriptor
+       Systems with an Application to Navier-Stokes Equations", Algorithm 3.
+    """
+    keywords = dict(locals())
+    check_keywords(reduce, keywords)
+    from parqb.api.reduction import run_reduction
+
+    del keywords["system"]
+    given = {name for name, value in keywords.items() if not is_default(reduce, name, value)}
+    return run_reduction(system, keywords, given)

@@ -1,0 +1,118 @@
+"""The stages of a reduction, whatever its method."""
+
+import os
+from collections.abc import Iterator, Mapping, Set
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from parqb.api.loading import SystemFile, sizes
+from parqb.api.options import RunOptions, split_keywords
+from parqb.api.planning import check_order, describe, memory_warnings, plan_reduction
+from parqb.api.report import conclude
+from parqb.api.result import Result
+from parqb.api.saving import check_files, save_results
+from parqb.api.system import distributed, prepared
+from parqb.io.checkpoint import Checkpoint
+from parqb.io.outputs import write_json
+from parqb.linearised.steady import linearised
+from parqb.linearised.structure import pencil_of
+from parqb.parallel.failure import on_root
+from parqb.parallel.lifetime import owned
+from parqb.parallel.machine import BlasThreads
+from parqb.parallel.messenger import Messenger
+from parqb.parallel.runtime import MPI
+from parqb.parallel.stopping import StopRequest
+from parqb.parallel.timing import Stopwatch
+from parqb.reducers.interface import Job, Reducer
+from parqb.reducers.stability import assess_stability
+from parqb.solvers.farm import Farm
+
+_THREADED_FROM_ORDER = 48
+
+
+@contextmanager
+def _opened(source: Any, keywords: Mapping[str, Any], watch: Stopwatch) -> Iterator[Any]:
+    """The system, loaded for this block if `source` is its file, once the run's own files are checked."""
+    is_file = isinstance(source, str | os.PathLike)
+    comm = MPI.COMM_WORLD if is_file else distributed(source).comm
+    on_root(comm, lambda: check_files(keywords, [source] if is_file else []))
+    if not is_file:
+        yield source
+        return
+    with watch.phase("loading"):
+        system = (source if isinstance(source, SystemFile) else SystemFile(source, {})).load()
+    with system:
+        Messenger(comm, keywords["progress"])(sizes(system))
+        yield system
+
+
+def _checked(system: Any, reducer: Reducer, options: RunOptions, unused: list[str]) -> Reducer:
+    inside = distributed(system)
+    check_order(inside, options)
+    reducer = reducer.checked(inside, options.order)
+    if unused:
+        names = ", ".join(f"`{name}`" for name in unused)
+        Messenger(inside.comm).warn(f"this run of the method {reducer.name} does not use {names}")
+    return reducer
+
+
+def run_reduction(source: Any, keywords: Mapping[str, Any], given: Set[str]) -> Result:
+    """`given` names the keywords that are not at their defaults."""
+    reducer, options, unused = split_keywords(keywords, given)
+    watch = Stopwatch()
+    stop = StopRequest(watch, options.max_time)
+    with ExitStack() as stack:
+        if options.handle_signals:
+            stack.enter_context(stop.listening())
+        system = stack.enter_context(_opened(source, keywords, watch))
+        reducer = _checked(system, reducer, options, unused)
+        job = _prepare(stack, system, reducer, options, stop)
+        result = conclude(job, reducer, keywords, reducer.run(job))
+        save_results(system.comm, result, options)
+        for message in result.report["warnings"]:
+            job.tell.warn(message)
+    return result
+
+
+def _prepare(stack: ExitStack, system: Any, reducer: Reducer, options: RunOptions, stop: StopRequest) -> Job:
+    inside, watch = distributed(system), stop.watch
+    comm, footprint = inside.comm, reducer.footprint(inside, options.order)
+    tell, threads = Messenger(comm, options.progress), BlasThreads(comm)
+    stack.enter_context(threads.limited(threads.spare if footprint.order >= _THREADED_FROM_ORDER else 1))
+    checkpoint = None
+    if options.checkpoint is not None and reducer.checkpoints:
+        checkpoint = Checkpoint(options.checkpoint, inside, reducer.name, options.order)
+    with watch.phase("preparation"):
+        dynamics = stack.enter_context(prepared(system, options.solver, options.memory))
+    stop.check(comm)
+    with watch.phase("stability_check"):
+        stability = assess_stability(dynamics, options.discount, options.stability_check, checkpoint, tell)
+    with watch.phase("preparation"):
+        plan = plan_reduction(inside, dynamics.pencil, footprint, options)
+        farm = stack.enter_context(Farm(dynamics.pencil, plan, watch, stop.check))
+    tell(f"{plan.solver} solver, {plan.groups} group(s) on {comm.size} rank(s)")
+    for message in memory_warnings(describe(inside, plan, footprint.order)):
+        tell.warn(message)
+    if checkpoint is not None and checkpoint.exists:
+        tell(f"resuming from {checkpoint.path}")
+    checkpoint = stability.recorded_in(checkpoint)
+    return Job(
+        dynamics, options.order, farm, stability.discount, stability.rightmost, watch, stop, tell, checkpoint
+    )
+
+
+def preview(source: Any, keywords: Mapping[str, Any], given: Set[str]) -> dict[str, Any]:
+    """The layout that `run_reduction` would use, found without any solve."""
+    reducer, options, unused = split_keywords(keywords, given)
+    with _opened(source, keywords, Stopwatch()) as system:
+        inside = distributed(system)
+        footprint = _checked(system, reducer, options, unused).footprint(inside, options.order)
+        jacobian = linearised(inside, inside.velocity.probe(0)[:, 0])  # Any velocity gives the pattern.
+        with owned(jacobian):
+            plan = plan_reduction(inside, pencil_of(inside, jacobian), footprint, options)
+        layout = describe(inside, plan, footprint.order)
+        for message in memory_warnings(layout):
+            Messenger(inside.comm).warn(message)
+        if (report := options.report) is not None:
+            on_root(inside.comm, lambda: write_json(report, layout))
+    return layout

@@ -1,0 +1,89 @@
+"""What a reduction says about itself: in its report, and in the model's file."""
+
+import os
+from collections import Counter
+from collections.abc import Mapping
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from parqb.api.planning import describe
+from parqb.api.result import Result, versions, with_fields
+from parqb.parallel.failure import on_root
+from parqb.parallel.machine import peak_memory
+from parqb.reducers.interface import Job, Outcome, Reducer
+
+_NOT_SETTINGS = ("output", "report", "handle_signals", "progress")
+_WITHOUT_SWEEPS: dict[str, Any] = {
+    "input_scale": 1.0,
+    "plain": False,
+    "first_objective": None,
+    "iterations": 0,
+    "full_sweeps": 0,
+    "pole_change": None,
+    "full_sweep_seconds": [],
+}
+"""Every report has these keys, because programs written for the first release read them."""
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, np.generic):
+        return value.item()
+    return value if value is None or isinstance(value, str | Number) else type(value).__name__
+
+
+def _stability_warnings(job: Job, abscissa: float) -> list[str]:
+    """An unstable system may have an unstable model."""
+    if job.rightmost is not None and job.rightmost.real < 0:
+        acceptable = abscissa < 0
+    else:
+        acceptable = abscissa < job.discount or (job.rightmost is not None and not job.discount)
+    return (
+        []
+        if acceptable
+        else ["the model is not stable. Try another `seed` or `order`, or a smaller `input_scale`"]
+    )
+
+
+def conclude(job: Job, reducer: Reducer, keywords: Mapping[str, Any], outcome: Outcome) -> Result:
+    """Record the run in its model, and write its report."""
+    system, plan, watch, rightmost = job.dynamics.system, job.farm.plan, job.watch, job.rightmost
+    with watch.phase("model"):
+        comm, rom = system.comm, with_fields(outcome.rom, job.dynamics, outcome.bases)
+    abscissa = on_root(comm, lambda: float(rom.poles()[0].real))
+    converged = outcome.stopped_short_by is None
+    found = {
+        "method": reducer.name,
+        "order": rom.order,
+        "converged": converged,
+        "stable": abscissa < 0,
+        "stopped_by": outcome.stopped_short_by or "the end of its work",
+        "discount": job.discount,
+        "solver": plan.solver,
+        "ranks": comm.size,
+        **outcome.chosen,
+    }
+    given = {name: _plain(value) for name, value in keywords.items() if name not in _NOT_SETTINGS}
+    rom.history, rom.settings, rom.versions = outcome.history, given | found, versions()
+
+    seconds = comm.allgather({**watch.seconds, "sweeps": 0.0, **watch.spans, "total": watch.elapsed()})
+    report = _WITHOUT_SWEEPS | describe(system, plan, rom.order) | found | outcome.report
+    report |= {
+        "seed": given["seed"],
+        "abscissa": abscissa,
+        "stable_with_discount": abscissa < job.discount,
+        "system_stable": None if rightmost is None else rightmost.real < 0,
+        "system_rightmost": None if rightmost is None else [rightmost.real, rightmost.imag],
+        "warnings": outcome.quality_warnings + _stability_warnings(job, abscissa),
+        "seconds": seconds[0],
+        "seconds_by_rank": seconds,
+        "counts": dict(job.farm.counts() + sum(comm.allgather(watch.counts), Counter())),
+        "peak_rss_bytes": comm.allgather(peak_memory()),
+        "versions": rom.versions,
+    }
+    return Result(rom, converged, abscissa < 0, report["iterations"], report["full_sweeps"], report)

@@ -1,0 +1,271 @@
+"""The full system as Python users hold it. Importing this module does not start MPI."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, NoReturn, Self
+
+from parqb.api.keywords import Positive, Solver, check_keywords
+from parqb.errors import InputError, ParqbError
+
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import ArrayLike
+
+    from parqb.linearised.dynamics import Dynamics
+    from parqb.rom.model import ReducedModel
+    from parqb.system.distributed import DistributedSystem
+    from parqb.system.rows import SystemRows
+
+_ARRAYS = ("E11", "A11", "A12", "A21", "H", "N", "B1", "B2", "C1", "C2", "f", "g", "v0")
+
+
+class _Collective:
+    """Sizes that outlive the matrices, and freeing those on all ranks at the same moment."""
+
+    def _describe(self, system: "DistributedSystem") -> None:
+        self.n_v, self.n_p, self.inputs, self.outputs = system.n_v, system.n_p, system.inputs, system.outputs
+        self.comm, self.pressure_fixed = system.comm, system.pressure_fixed
+
+    def destroy(self) -> None:
+        raise NotImplementedError
+
+    def _refuse_use(self) -> NoReturn:
+        raise InputError(
+            f"this {type(self).__name__} has been destroyed, by destroy() or at the end of a `with` block. "
+            "Use it inside that block"
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error_type: type[BaseException] | None, *details: object) -> None:
+        # After an error that only this rank may have, the others could be anywhere.
+        if error_type is None or issubclass(error_type, ParqbError) or self.comm.size == 1:
+            self.destroy()
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(f"a {type(self).__name__} cannot be copied or pickled. Use parqb.save_system")
+
+    def __repr__(self) -> str:
+        sizes = f"n_v={self.n_v}, n_p={self.n_p}, inputs={self.inputs}, outputs={self.outputs}"
+        return f"{type(self).__name__}({sizes})"
+
+
+class QBSystem(_Collective):
+    """A quadratic-bilinear descriptor system of index 2, or an ODE, distributed over the ranks.
+
+    ::
+
+        E11 v' = A11 v + A12 p + H (v ⊗ v) + Σ N_k v u_k + B1 u + f,        v(0) = v0
+             0 = A21 v + B2 u + g
+             y = C1 v + C2 p
+
+    Every rank makes the call. Use the system in a ``with`` block, or call `destroy`, to free its matrices.
+
+    Parameters
+    ----------
+    E11, A11, A12, A21, H, N, B1, B2, C1, C2, f, g, v0 : array, optional
+        NumPy, SciPy or PETSc arrays, of which only A11, an input and an output matrix are required. Of
+        NumPy and SciPy arrays only rank 0's are read. Without `v0` the flow starts from its steady state.
+    comm : mpi4py communicator, optional
+        The ranks that share the system; all of them by default.
+    **arrays
+        The other names that files may use, such as ``A``, ``N1``, ``steady_guess`` or ``coordinates``.
+
+    Attributes
+    ----------
+    n_v, n_p, inputs, outputs : int
+        The numbers of velocities, pressures, inputs and outputs.
+    """
+
+    def __init__(
+        self,
+        *,
+        E11: Any = None,
+        A11: Any = None,
+        A12: Any = None,
+        A21: Any = None,
+        H: Any = None,
+        N: Any = None,
+        B1: Any = None,
+        B2: Any = None,
+        C1: Any = None,
+        C2: Any = None,
+        f: Any = None,
+        g: Any = None,
+        v0: Any = None,
+        comm: Any = None,
+        **arrays: Any,
+    ) -> None:
+        from parqb.io.layouts.sharing import rows_from_arrays
+
+        comm = communicator(comm)
+        named = dict(zip(_ARRAYS, (E11, A11, A12, A21, H, N, B1, B2, C1, C2, f, g, v0), strict=True))
+        self._distribute(rows_from_arrays(comm, named | arrays), comm)
+
+    @classmethod
+    def _from_rows(cls, rows: "SystemRows", comm: Any) -> Self:
+        system = cls.__new__(cls)
+        system._distribute(rows, comm)
+        return system
+
+    def _distribute(self, rows: "SystemRows", comm: Any) -> None:
+        from parqb.system.distributed import DistributedSystem
+
+        self._alive: DistributedSystem | None = DistributedSystem(rows, comm)
+        self._linearisations: list[LinearisedSystem] = []
+        self._describe(self._alive)
+
+    @property
+    def _distributed(self) -> "DistributedSystem":
+        return self._alive or self._refuse_use()
+
+    def linearise(self, *, solver: Solver = "auto", memory: Positive | None = None) -> "LinearisedSystem":
+        """Check the system's structure and find its steady state, once for all later calls.
+
+        Parameters
+        ----------
+        solver : {"auto", "direct", "fieldsplit"}
+            The solver for this work, and for later calls that leave theirs at "auto".
+        memory : float, optional
+            The GiB that one rank may use, which "auto" takes into account.
+
+        Returns
+        -------
+        LinearisedSystem
+            The same nonlinear system, written about its steady state.
+        """
+        from parqb.linearised.dynamics import Dynamics
+        from parqb.parallel.machine import BlasThreads
+
+        check_keywords(QBSystem.linearise, locals())
+        with BlasThreads(self.comm).limited():
+            flow = LinearisedSystem(self, Dynamics(self._distributed, solver, _total_bytes(self, memory)))
+        self._linearisations.append(flow)
+        return flow
+
+    def destroy(self) -> None:
+        """Free the matrices, and those of every linearisation. All ranks call this."""
+        for flow in list(self._linearisations):
+            flow.destroy()
+        if self._alive is not None:
+            self._alive.destroy()
+        self._alive = None
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> NoReturn:
+            hint = ""
+            if name in _ARRAYS:
+                hint = (
+                    ": its arrays are renumbered for the ranks, and private. For a model's state use "
+                    "system.linearise().project(rom, v)"
+                )
+            raise AttributeError(f"a QBSystem has no attribute {name!r}{hint}")
+
+
+class LinearisedSystem(_Collective):
+    """A system about its steady state, with all its nonlinear terms. `QBSystem.linearise` makes one.
+
+    It serves wherever a system does, and spares that call the search for the steady state. Every rank makes
+    each call. Velocities are in the order of the user's matrices.
+
+    Attributes
+    ----------
+    system : QBSystem
+        The system that it was made from.
+    n_v, n_p, inputs, outputs : int
+        That system's sizes.
+    steady_outputs : ndarray
+        The outputs at the steady state.
+    """
+
+    def __init__(self, system: QBSystem, dynamics: "Dynamics") -> None:
+        self.system, self.steady_outputs = system, dynamics.y0.copy()
+        self._alive: Dynamics | None = dynamics
+        self._describe(dynamics.system)
+
+    @property
+    def _dynamics(self) -> "Dynamics":
+        return self._alive or self._refuse_use()
+
+    def steady_state(self) -> "np.ndarray":
+        """The steady velocity.
+
+        Returns
+        -------
+        ndarray of shape (n_v,)
+            The whole vector, on every rank.
+        """
+        return self._dynamics.velocity.replicate(self._dynamics.v_steady)
+
+    def project(self, rom: "ReducedModel", v: "ArrayLike", u: "ArrayLike | None" = None) -> "np.ndarray":
+        """The state of a reduced model that stands for a velocity: x = E⁻¹ Wᵀ E11 (v − v_steady − Ω u).
+
+        Parameters
+        ----------
+        rom : ReducedModel
+            A model of this system, with its bases. Only rank 0's is read.
+        v : array of shape (n_v,) or (k, n_v)
+            One physical velocity, or one in each row. Only rank 0's is read.
+        u : array of shape (m,) or (k, m), optional
+            The input at that moment, which matters only if B2 ≠ 0.
+
+        Returns
+        -------
+        ndarray of shape (r,) or (k, r)
+            The state, on every rank.
+        """
+        from parqb.linearised.projection import model_state
+
+        return model_state(self._dynamics, rom, v, u)
+
+    def destroy(self) -> None:
+        """Free the matrices. All ranks call this."""
+        if self._alive is not None:
+            self._alive.destroy()
+            self.system._linearisations.remove(self)
+        self._alive = None
+
+
+def _total_bytes(system: _Collective, gibibytes_per_rank: float | None) -> float | None:
+    return None if gibibytes_per_rank is None else gibibytes_per_rank * 2**30 * system.comm.size
+
+
+def communicator(comm: Any) -> Any:
+    """The user's `comm` as mpi4py's."""
+    from parqb.parallel.runtime import MPI
+
+    comm = MPI.COMM_WORLD if comm is None else comm.tompi4py() if hasattr(comm, "tompi4py") else comm
+    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+        raise InputError(f"`comm` must be a communicator that this rank belongs to, not {comm!r}")
+    return comm
+
+
+def distributed(system: object) -> "DistributedSystem":
+    """The inside of what a user passed as a system."""
+    if isinstance(system, QBSystem):
+        return system._distributed
+    if isinstance(system, LinearisedSystem):
+        return system._dynamics.system
+    remedy = "Make one from its arrays, as in parqb.QBSystem(E=…, A=…, B=…, C=…)"
+    if isinstance(system, str | os.PathLike):
+        remedy = "Read the file with parqb.load_system"
+    elif type(system).__name__ == "ReducedModel":
+        remedy = "A reduced model has methods of its own, such as simulate and poles"
+    raise InputError(
+        f"`system` must be a QBSystem or a LinearisedSystem, not a {type(system).__name__}. {remedy}"
+    )
+
+
+@contextmanager
+def prepared(system: object, solver: str = "auto", memory: float | None = None) -> Iterator["Dynamics"]:
+    """The dynamics about the steady state: the user's if they made them, or else made for this block."""
+    distributed(system)
+    check_keywords(QBSystem.linearise, {"solver": solver})
+    if isinstance(system, LinearisedSystem):
+        yield system._dynamics.solved_by(solver, _total_bytes(system, memory))
+    elif isinstance(system, QBSystem):
+        with system.linearise(solver=solver, memory=memory) as flow:
+            yield flow._dynamics

@@ -1,0 +1,1 @@
+"""Users' names and shapes of arrays, and how they become a system's rows."""

@@ -1,0 +1,108 @@
+"""The reduced model that a pair of bases gives, with every output term."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parqb.errors import InputError, SolverError
+from parqb.linearised.bases import Bases
+from parqb.linearised.dynamics import Dynamics
+from parqb.parallel.failure import on_root
+from parqb.parallel.matrices import multiply
+from parqb.rom.arrays import inverse_mass, real_array
+from parqb.rom.model import ReducedModel
+
+
+def carries_initial_state(dynamics: Dynamics, order: int) -> bool:
+    """Whether one of the `order` states is set aside for v0. At full order the bases hold it anyway."""
+    return dynamics.w0 is not None and order < dynamics.system.n_v - dynamics.system.n_p
+
+
+def _coordinates(dynamics: Dynamics, bases: Bases, w: np.ndarray) -> np.ndarray:
+    V, W = bases
+    inner = dynamics.velocity.inner
+    return np.linalg.solve(inner(W, multiply(dynamics.E, V)), inner(W, multiply(dynamics.E, w)))
+
+
+def _with_remainder(dynamics: Dynamics, bases: Bases, w0: np.ndarray) -> tuple[Bases, np.ndarray, float]:
+    """The bases with one more state, for the part of w0 that V misses; x0; and that state's decay rate.
+
+    The state only decays and drives the others. So the model starts exactly at v0, keeps the exact steady
+    state, and has the poles that the iteration found plus one that is stable.
+    """
+    V, W = bases
+    norm = dynamics.velocity.norm
+    x0 = _coordinates(dynamics, bases, w0)
+    remainder = dynamics.constraints.project_trial(w0 - V @ x0)
+    size = norm(remainder)
+    direction = (
+        remainder / size if size else dynamics.constraints.project_trial(dynamics.velocity.probe(0)[:, 0])
+    )
+    drift = dynamics.constraints.project_test(multiply(dynamics.A, direction))
+    rate = norm(drift) / norm(multiply(dynamics.E, direction)) or 1.0
+    return (np.column_stack([V, direction]), np.column_stack([W, 0 * direction])), np.append(x0, size), rate
+
+
+def project_model(dynamics: Dynamics, bases: Bases, order: int) -> tuple[ReducedModel, Bases]:
+    """The model of this order on every rank, without its full-size arrays, and the bases that belong to it.
+
+    The pressure's share of the output is −Zᵀ F, so Z joins W as further test vectors.
+    """
+    system, inner, rate, x0 = dynamics.system, dynamics.velocity.inner, None, None
+    try:
+        if dynamics.w0 is not None and carries_initial_state(dynamics, order):
+            bases, x0, rate = _with_remainder(dynamics, bases, dynamics.w0)
+        elif dynamics.w0 is not None:
+            x0 = _coordinates(dynamics, bases, dynamics.w0)
+    except np.linalg.LinAlgError as error:
+        raise SolverError("Wᵀ E11 V is singular. Try another `seed` or order") from error
+    V, W = bases
+    tests = W if dynamics.Z is None else np.hstack([W, -dynamics.Z])
+    terms = {"B": inner(tests, dynamics.B)}
+    if dynamics.H is not None:
+        terms["H"] = dynamics.H.project(tests, V).reshape(-1, order**2)
+    if dynamics.N:
+        terms["N"] = np.array([inner(tests, multiply(matrix, V)) for matrix in dynamics.N])
+    if dynamics.Buu is not None:
+        terms["Buu"] = inner(tests, dynamics.Buu)
+
+    arrays = {name: term[..., :order, :] for name, term in terms.items()}
+    if dynamics.Z is not None:
+        output_names = {"B": "D", "H": "CH", "N": "CN", "Buu": "Duu"}
+        arrays |= {output_names[name]: term[..., order:, :] for name, term in terms.items()}
+    if dynamics.Omega is not None:
+        arrays["D"] = arrays.get("D", 0) + inner(system.C1.T, dynamics.Omega)
+    E, A = (inner(W, multiply(matrix, V)) for matrix in (dynamics.E, dynamics.A))
+    if rate is not None:
+        E[-1, -1] = np.linalg.norm(E) / order**0.5
+        A[-1, -1] = -rate * E[-1, -1]
+    Ddot = None if dynamics.Z is None else dynamics.Ddot
+    C = inner(dynamics.Ct, V)
+    return ReducedModel(E=E, A=A, C=C, x0=x0, y0=dynamics.y0, Ddot=Ddot, **arrays), bases  # type: ignore[arg-type]
+
+
+def model_state(dynamics: Dynamics, rom: ReducedModel, v: ArrayLike, u: ArrayLike | None) -> np.ndarray:
+    """x = E⁻¹ Wᵀ E11 (v − v_steady − Ω u), for rank 0's model and velocities, in the user's order."""
+    system, velocity, deviation = dynamics.system, dynamics.velocity, np.zeros(0)
+
+    def check() -> None:
+        nonlocal deviation
+        if not isinstance(rom, ReducedModel) or rom.W is None or len(rom.W) != system.n_v:
+            raise InputError(f"`rom` must be a reduced model of this system, with bases of {system.n_v} rows")
+        given = real_array("v", v)
+        if given.ndim not in (1, 2) or given.shape[-1] != system.n_v:
+            raise InputError(
+                f"v has shape {given.shape}, but must be {system.n_v} velocities, or rows of them"
+            )
+        deviation = given - rom.velocity(np.zeros((*given.shape[:-1], rom.order)), u)
+
+    def solve() -> np.ndarray:
+        assert rom.V is not None and rom.W is not None
+        x = weighted.T @ rom.W @ inverse_mass(rom.E).T
+        if not rom.W[:, -1].any():
+            # The state that carries v0 has no test vector. It takes what the others leave in its direction.
+            x[..., -1] = (deviation - x @ rom.V.T) @ rom.V[:, -1]
+        return x
+
+    on_root(dynamics.comm, check)
+    weighted = velocity.collect(multiply(dynamics.E, velocity.distribute(deviation.T)))
+    return on_root(dynamics.comm, solve)

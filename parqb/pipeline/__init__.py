@@ -1,1 +1,0 @@
-"""Whole jobs, from a system to a result: what the commands and the Python interface share."""

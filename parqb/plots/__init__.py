@@ -1,0 +1,1 @@
+"""Figures. They are built without pyplot, so they need no display."""

@@ -1,0 +1,1 @@
+"""The methods of reduction, and the interface that they share."""

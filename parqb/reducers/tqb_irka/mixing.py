@@ -1,0 +1,182 @@
+"""Safeguarded Anderson mixing of the bases."""
+
+from dataclasses import asdict, dataclass
+from functools import partial
+
+import numpy as np
+
+from parqb.io.checkpoint import Saved
+from parqb.parallel.failure import on_root
+from parqb.parallel.layout import total
+from parqb.reducers.tqb_irka.target import Iterate, Target
+
+DEPTH = 16
+_DAMPING = 0.7
+_FAR_DAMPING = 0.6
+_NEAR_COSINE = 0.7
+_GAUGE_COSINE = 0.8
+_LONGEST_STEP = 0.5
+_HARM = 3.0
+_PATIENCE = 12
+_RIDGE = 1e-8
+
+
+def _nearest_rotation(overlap: np.ndarray) -> tuple[np.ndarray, float]:
+    """The rotation that brings one orthonormal basis closest to another, and their least cosine."""
+    left, cosines, right = np.linalg.svd(overlap)
+    return left @ right, float(cosines[-1])
+
+
+def _weights(gram: np.ndarray, cross: np.ndarray, fit: np.ndarray) -> np.ndarray:
+    """Least-squares weights for the residual, from ΔFᵀΔF, ΔFᵀΔX and ΔFᵀf.
+
+    Mixing seeks any zero of the residual, so it stalls in a trough that the plain iteration drifts
+    through. Along a direction that the iteration itself would leave, the step is therefore reversed.
+    """
+    scale = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
+    regular = gram / np.outer(scale, scale) + _RIDGE * np.eye(len(gram))
+    weights = np.linalg.solve(regular, fit / scale)
+    inverse_rates, directions = np.linalg.eig(np.linalg.solve(regular, cross / np.outer(scale, scale)))
+    repelling = (inverse_rates.real > 1) & (abs(inverse_rates.imag) <= inverse_rates.real / 2)
+    if repelling.any():
+        parts = np.linalg.lstsq(directions, weights, rcond=None)[0]
+        weights = (directions @ np.where(repelling, -parts, parts)).real
+    return weights / scale
+
+
+@dataclass
+class _Safeguard:
+    """Suspends mixing after it has stalled, each time for longer."""
+
+    least_residual: float = np.inf
+    since_progress: int = 0
+    stalls: int = 0
+    plain_steps_left: int = 0
+
+    def harmed(self, residual: float) -> bool:
+        """Whether the history misled, and must go."""
+        grew = residual > _HARM * self.least_residual
+        self.since_progress += 1
+        if residual < 0.8 * self.least_residual:
+            self.since_progress = 0
+        if grew or not self.since_progress:
+            self.least_residual = residual
+        if self.since_progress < _PATIENCE * (2 + self.stalls):
+            return grew
+        self.stalls += 1
+        self.plain_steps_left, self.since_progress = _PATIENCE * self.stalls, 0
+        return True
+
+
+class Mixer:
+    """Chooses the next iterate from the sweeps so far. Its vectors keep the system's row distribution.
+
+    A point is the pair (V, W), as an array of shape rows × 2 × r, each rotated onto a reference basis.
+    """
+
+    def __init__(self, target: Target) -> None:
+        self._target, self._comm = target, target.comm
+        self._guard = _Safeguard()
+        self._forget()
+
+    def _forget(self) -> None:
+        self._reference: np.ndarray | None = None
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
+        self._moves: list[np.ndarray] = []
+        self._changes: list[np.ndarray] = []
+        self._gram = self._cross = np.zeros((0, 0))
+
+    def map_changed(self) -> None:
+        """The last sweep used other solves. The secants so far still hold, but none may span the change."""
+        self._last = None
+        self._guard.least_residual = np.inf
+
+    def _aligned(self, point: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, float]:
+        overlaps = [self._target.velocity.inner(point[:, side], reference[:, side]) for side in (0, 1)]
+        found = on_root(self._comm, lambda: list(map(_nearest_rotation, overlaps)))
+        rotated = [point[:, side] @ rotation for side, (rotation, _) in enumerate(found)]
+        return np.stack(rotated, axis=1), min(cosine for _, cosine in found)
+
+    def _dots(self, vectors: list[np.ndarray], other: np.ndarray) -> np.ndarray:
+        return total(self._comm, np.array([np.vdot(vector, other) for vector in vectors]))
+
+    def _remember(self, move: np.ndarray, change: np.ndarray) -> None:
+        self._moves, self._changes = [*self._moves, move][-DEPTH:], [*self._changes, change][-DEPTH:]
+        kept = slice(len(self._gram) + 1 - len(self._moves), None)
+        self._gram, self._cross = (np.pad(matrix[kept, kept], (0, 1)) for matrix in (self._gram, self._cross))
+        self._gram[-1] = self._gram[:, -1] = self._dots(self._changes, change)
+        self._cross[-1], self._cross[:, -1] = self._dots(self._moves, change), self._dots(self._changes, move)
+
+    def _extrapolated(self, point: np.ndarray, image: np.ndarray) -> np.ndarray | None:
+        norm = self._target.velocity.norm
+        if self._reference is None:
+            self._reference = point
+        point, cosine = self._aligned(point, self._reference)
+        if cosine < _GAUGE_COSINE:
+            self._reference, self._last = point, None
+        residual = self._aligned(image, self._reference)[0] - point
+        if self._guard.harmed(self._comm.bcast(norm(residual))):
+            self._forget()
+            return None
+        if self._last is not None:
+            self._remember(point - self._last[0], residual - self._last[1])
+        self._last = point, residual
+        mixed = point + _DAMPING * residual
+        if self._moves:
+            fit = self._dots(self._changes, residual)
+            weights = on_root(self._comm, partial(_weights, self._gram, self._cross, fit))
+            step = np.zeros_like(mixed)
+            for weight, move, change in zip(weights, self._moves, self._changes, strict=True):
+                step += weight * (move + _DAMPING * change)
+            mixed -= step * (_LONGEST_STEP / max(norm(step), _LONGEST_STEP))
+        return mixed
+
+    def _project(self, point: np.ndarray) -> Iterate:
+        # Mixing keeps the columns nearly orthonormal, so Cholesky QR is safe.
+        grams = [self._target.velocity.inner(point[:, side], point[:, side]) for side in (0, 1)]
+        factors = on_root(self._comm, lambda: [np.linalg.inv(np.linalg.cholesky(gram).T) for gram in grams])
+        return self._target.project((point[:, 0] @ factors[0], point[:, 1] @ factors[1]))
+
+    def next(self, model: Iterate, swept: Iterate) -> Iterate:
+        """The iterate to sweep next, given that a sweep took `model` to `swept`."""
+        if model.bases is None or swept.bases is None:
+            return swept
+        with self._target.watch.phase("mixing"):
+            point = np.stack(model.bases, axis=1)
+            image, cosine = self._aligned(np.stack(swept.bases, axis=1), point)
+            mixed = None
+            if self._guard.plain_steps_left:
+                self._guard.plain_steps_left -= 1
+                self._guard.least_residual = np.inf
+                # Damping calms an oscillation, but some fixed points are reached only without it.
+                if self._guard.stalls % 2 == 0:
+                    return swept
+            elif cosine < _NEAR_COSINE:
+                self._forget()
+                self._guard.least_residual = np.inf
+                if not (model.modes.stable and swept.modes.stable):
+                    return swept
+            else:
+                mixed = self._extrapolated(point, image)
+            candidate = self._project(point + _FAR_DAMPING * (image - point) if mixed is None else mixed)
+        if swept.modes.stable and not candidate.modes.stable:
+            self._forget()
+            return swept
+        return candidate
+
+    def save(self) -> Saved:
+        blocks = {f"move{i}": move for i, move in enumerate(self._moves)}
+        blocks |= {f"change{i}": change for i, change in enumerate(self._changes)}
+        if self._reference is not None:
+            blocks["reference"] = self._reference
+        if self._last is not None:
+            blocks["point"], blocks["residual"] = self._last
+        return Saved(blocks, asdict(self._guard))
+
+    def restore(self, saved: Saved) -> None:
+        blocks = saved.blocks
+        self._guard = _Safeguard(**saved.values)
+        self._reference = blocks.get("reference")
+        self._last = (blocks["point"], blocks["residual"]) if "point" in blocks else None
+        for i in range(sum(name.startswith("move") for name in blocks)):
+            self._remember(blocks[f"move{i}"], blocks[f"change{i}"])

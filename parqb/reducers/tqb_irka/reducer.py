@@ -1,0 +1,71 @@
+"""TQB-IRKA as a reducer."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+from parqb.errors import InputError
+from parqb.parallel.failure import on_root
+from parqb.reducers.interface import Footprint, Job, Outcome, Reducer
+from parqb.reducers.tqb_irka import mixing, recycling
+from parqb.reducers.tqb_irka.iteration import Iteration, IterationResult
+from parqb.reducers.tqb_irka.options import IterationOptions
+from parqb.rom.file import read_model
+from parqb.rom.model import ReducedModel
+from parqb.system.distributed import DistributedSystem
+
+
+@dataclass(frozen=True, kw_only=True)
+class TqbIrka(IterationOptions, Reducer):
+    """Algorithm 3 of Benner and Goyal: sweeps until the reduced model's poles settle."""
+
+    name = "tqb-irka"
+    checkpoints = True
+
+    def checked(self, system: DistributedSystem, order: int | None) -> Self:
+        if (init := self.init) is None:
+            return self
+        if not isinstance(init, ReducedModel):
+            init = on_root(system.comm, partial(read_model, init, ReducedModel, with_bases=False))
+        if (init.order, init.inputs, init.outputs) != (order, system.inputs, system.outputs):
+            raise InputError(
+                f"`init` has order {init.order}, {init.inputs} input(s) and {init.outputs} output(s), but "
+                f"this run has {order}, {system.inputs} and {system.outputs}. Give a model that matches"
+            )
+        return replace(self, init=replace(init, V=None, W=None))
+
+    def footprint(self, system: DistributedSystem, order: int | None) -> Footprint:
+        order, shifts, vectors = super().footprint(system, order)
+        if not self.plain:
+            vectors += 4 * (mixing.DEPTH + 3) * order + 7 * recycling.most_columns(order)
+        return Footprint(order, shifts, vectors)
+
+    def run(self, job: Job) -> Outcome:
+        return self.outcome(job, Iteration(job, job.basis_size(), self).run())
+
+    def outcome(self, job: Job, result: IterationResult) -> Outcome:
+        """The model of the result's bases, with the record of the iteration."""
+        outcome, records, full = (
+            job.project(result.bases),
+            result.history.records,
+            result.history.full_records,
+        )
+        outcome.history = result.history.columns()
+        outcome.chosen = {"stopped_by": result.stopped_by, "input_scale": self.input_scale or 1.0}
+        outcome.report = {
+            "plain": self.plain,
+            "first_objective": records[0].objective if math.isfinite(records[0].objective) else None,
+            "iterations": len(records),
+            "full_sweeps": len(full),
+            "pole_change": full[-1].pole_change,
+            "full_sweep_seconds": [record.seconds for record in full],
+        }
+        if not result.converged:
+            stable = on_root(job.dynamics.comm, lambda: outcome.rom.poles()[0].real < job.discount)
+            outcome.stopped_short_by = result.stopped_by
+            outcome.quality_warnings.append(
+                f"not converged: stopped by {result.stopped_by} after {len(records)} iteration(s), keeping "
+                f"the {'best stable' if stable else 'last'} iterate. Go on with `init` or `checkpoint`"
+            )
+        return outcome

@@ -1,0 +1,128 @@
+"""Whether the next sweep is cheap or full-size, and how exactly a Krylov solver should do it."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
+
+import numpy as np
+
+from parqb.io.checkpoint import Saved
+from parqb.parallel.failure import on_root
+from parqb.parallel.qr import triangular_factor
+from parqb.reducers.tqb_irka import recycling
+from parqb.reducers.tqb_irka.options import IterationOptions
+from parqb.reducers.tqb_irka.recycling import Recycler
+from parqb.reducers.tqb_irka.sweep import Solves, Sweep
+from parqb.reducers.tqb_irka.target import Target
+from parqb.solvers.farm import Farm
+from parqb.solvers.shifted import TIGHT
+
+_LOOSEST = 1e-3
+_NEARLY_THERE = 1e-3
+_MOST_CHEAP_IN_A_ROW = 30
+
+
+@dataclass
+class _FullSolves:
+    farm: Farm
+    guesser: Recycler | None
+    tolerance: float
+
+    def begin(self, shifts: np.ndarray) -> None:
+        self.farm.begin(shifts)
+        if self.guesser is not None:
+            self.guesser.begin(shifts)
+
+    def solve(self, sides: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return self.farm.solve(
+            sides, () if self.guesser is None else self.guesser.solve(sides), self.tolerance
+        )
+
+
+@dataclass
+class ScheduleState:
+    full_sweeps: int = 0
+    full_change: float = 1.0
+    cheap_left: int = 0
+    settled: bool = False
+    """Whether the last cheap sweeps came to rest."""
+    setbacks: int = 0
+    full_only: int = 0
+    condition: float = 1e3
+    """Of the bases before they are orthogonalised: how much they magnify a solve's error."""
+
+
+class Schedule:
+    def __init__(self, target: Target, farm: Farm, order: int, options: IterationOptions) -> None:
+        self._target, self._farm, self._tol = target, farm, options.tol
+        self._inexact = farm.plan.solver == "fieldsplit" and not options.plain
+        # A given model may be the answer already, which only an exact sweep can show.
+        self._state = ScheduleState(full_change=1.0 if options.init is None else 0.0)
+        seconds = farm.plan.estimate.seconds_per_shift
+        self._cheap = not options.plain and recycling.recycling_is_cheaper(target, order, seconds)
+        self._recycler = Recycler(target, order) if self._cheap or self._inexact else None
+
+    @property
+    def full(self) -> bool:
+        return not self._state.cheap_left
+
+    def _tolerance(self) -> float:
+        if not self._inexact or not self._state.full_change:
+            return TIGHT
+        expected_change = max(self._tol, 0.1 * self._state.full_change)
+        return float(np.clip(expected_change / self._state.condition, TIGHT, _LOOSEST))
+
+    @property
+    def trustworthy(self) -> bool:
+        """Whether the next sweep may declare convergence. A loose solve could return its guess unchanged."""
+        tolerance = self._tolerance()
+        return self.full and (tolerance == TIGHT or tolerance * self._state.condition <= 3 * self._tol)
+
+    def full_solves(self) -> Solves:
+        ready = self._inexact and self._recycler is not None and self._recycler.ready
+        return _FullSolves(self._farm, self._recycler if ready else None, self._tolerance())
+
+    def solves(self) -> Solves:
+        return self.full_solves() if self.full or self._recycler is None else self._recycler
+
+    def give_up_cheap_sweeps(self) -> None:
+        self._state.cheap_left = 0
+
+    def _condition(self, swept: Sweep) -> float:
+        layout, worst = self._target.velocity, 1.0
+        for blocks in swept.solutions:
+            R = triangular_factor(layout, np.sum(blocks, axis=0))
+            scaled = R / np.maximum(np.linalg.norm(R, axis=0), np.finfo(float).tiny)
+            worst = max(worst, on_root(layout.comm, partial(np.linalg.cond, scaled)))
+        return float(min(worst, 1e16))
+
+    def update(self, swept: Sweep, pole_change: float) -> None:
+        state = self._state
+        if not self.full:
+            # Going further would only fit the subspace's own error.
+            state.settled = pole_change < max(0.3 * self._tol, 0.01 * state.full_change)
+            state.cheap_left = 0 if state.settled else state.cheap_left - 1
+            return
+        if state.settled and 0.5 * state.full_change < pole_change < _NEARLY_THERE:
+            # The cheap sweeps have met their own rounding errors. Full-size ones must finish the job.
+            state.setbacks += 1
+            state.full_only = 2 ** (state.setbacks + 1)
+        state.settled, state.full_only = False, max(0, state.full_only - 1)
+        state.full_sweeps, state.full_change = state.full_sweeps + 1, pole_change
+        if self._inexact:
+            state.condition = self._condition(swept)
+        if self._recycler is not None:
+            self._recycler.add(swept.solutions)
+            if self._cheap and self._recycler.ready and not state.full_only:
+                state.cheap_left = min(_MOST_CHEAP_IN_A_ROW, 5 * state.full_sweeps)
+
+    def save(self) -> Saved:
+        blocks, weights = ({}, None) if self._recycler is None else self._recycler.save()
+        return Saved(blocks, {"pace": asdict(self._state), "weights": weights})
+
+    def restore(self, saved: Saved) -> None:
+        self._state = ScheduleState(**saved.values["pace"])
+        if self._recycler is not None and saved.values["weights"] is not None:
+            self._recycler.restore(Saved(saved.blocks, saved.values["weights"]))
+        if not (self._cheap and self._recycler is not None and self._recycler.ready):
+            self._state.cheap_left = 0

@@ -1,0 +1,78 @@
+"""One pass through the loop of Algorithm 3 in Benner and Goyal."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from parqb.linearised.bases import test_basis, trial_basis
+from parqb.reducers.tqb_irka.second_stage import second_stage_sources
+from parqb.reducers.tqb_irka.target import Iterate, Target
+
+
+class Solves(Protocol):
+    def begin(self, shifts: np.ndarray) -> None: ...
+
+    def solve(self, sides: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Column i of the first block with K(σ_i), and of the second with its transpose."""
+
+
+@dataclass
+class Sweep:
+    result: Iterate
+    solutions: list[list[np.ndarray]]
+    """Real columns that span V1 and V2, and W1 and W2."""
+    overlap: float
+    """The truncated H2 inner product of the system with the model that the sweep began from."""
+
+
+def sweep(target: Target, model: Iterate, solves: Solves) -> Sweep:
+    """The next iterate, from four Sylvester equations on the constraint.
+
+    With Â = Y Λ X, and B̃, C̃, H̃ and Ñ_k the model's other arrays in that eigenbasis,
+
+        −E V1 Λ − A V1   = B B̃ᵀ
+        −Eᵀ W1 Λ − Aᵀ W1 = Cᵀ C̃
+        −E V2 Λ − A V2   = H (V1 ⊗ V1) H̃ᵀ + Σ N_k V1 Ñ_kᵀ
+        −Eᵀ W2 Λ − Aᵀ W2 = 2 H⁽²⁾ (V1 ⊗ W1) H̃⁽²⁾ᵀ + Σ N_kᵀ W1 Ñ_k
+
+    Λ is diagonal, so column i of each is one saddle-point solve at the shift −λ_i. The new bases span
+    V1 + V2 and W1 + W2.
+    """
+    modes = model.modes
+    X, Y = modes.X, modes.Y
+    solves.begin(modes.shifts + target.discount)
+
+    V1, W1 = solves.solve([target.B @ (X @ model.B).T, target.Ct @ (model.C @ Y)])
+    V, W, solutions = V1, W1, ([V1], [W1])
+    if not target.linear:
+        # With V1 Yᵀ and W1 X, which are real, no complex tensor is needed.
+        right, left = second_stage_sources(target, model, modes.real_sum(V1, Y.T), modes.real_sum(W1, X))
+        V2, W2 = solves.solve([right @ X.T, left @ Y])
+        V, W, solutions = V1 + V2, W1 + W2, ([V1, V2], [W1, W2])
+
+    with target.watch.phase("orthogonalisation"):
+        bases = (
+            trial_basis(target.dynamics, modes.real_columns(V)),
+            test_basis(target.dynamics, modes.real_columns(W)),
+        )
+    spans = [[modes.real_columns(block) for block in side] for side in solutions]
+    return Sweep(target.project(bases), spans, _overlap(target, model, V))
+
+
+def _overlap(target: Target, model: Iterate, V: np.ndarray) -> float:
+    """trace(C V Yᵀ Ĉᵀ): V Yᵀ is the cross term of the error system's truncated Gramian."""
+    outputs = model.modes.real_sum(target.velocity.inner(target.Ct, V), model.modes.Y.T)
+    return float(np.vdot(outputs, model.C))
+
+
+def overlap(target: Target, model: Iterate, solves: Solves) -> float:
+    """`Sweep.overlap` from the forward half of a sweep alone."""
+    modes = model.modes
+    solves.begin(modes.shifts + target.discount)
+    [V] = solves.solve([target.B @ (modes.X @ model.B).T])
+    if not target.linear:
+        [right] = second_stage_sources(target, model, modes.real_sum(V, modes.Y.T), None)
+        V = V + solves.solve([right @ modes.X.T])[0]
+    return _overlap(target, model, V)

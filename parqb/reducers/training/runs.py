@@ -1,0 +1,147 @@
+"""Where snapshots come from: inputs to simulate, and the user's file."""
+
+from collections.abc import Iterator
+from itertools import islice, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from parqb.analysis.simulation import checked_input, trajectory
+from parqb.errors import InputError, SolverError
+from parqb.io.snapshots import SnapshotFile
+from parqb.linearised.dynamics import Dynamics
+from parqb.parallel.failure import on_root, together
+from parqb.parallel.matrices import multiply
+from parqb.reducers.training.options import TrainingOptions
+from parqb.signals.input import InputSignal, as_input, sampled_input
+from parqb.system.distributed import DistributedSystem
+
+_DEFAULT_STEPS = (300, 600, 1200, 2400, 4800)
+_MOST_STEPS = 10**6
+_UNRESOLVED = 0.1
+_MOST_OFF_CONSTRAINT = 0.1
+
+
+class Run(NamedTuple):
+    """One trajectory. `states` yields w = v − v_steady − Ω u at each of `times`, and is collective."""
+
+    times: np.ndarray
+    signal: InputSignal | None
+    states: Iterator[np.ndarray]
+
+
+def _default_steps(signal: InputSignal, duration: float) -> int:
+    """The fewest steps between which the input is nearly straight."""
+    for steps in _DEFAULT_STEPS:
+        u = np.array([signal(t) for t in np.linspace(0, duration, steps + 1)])
+        # An irrational share of a step, so that no frequency can hide between the samples.
+        share = 2**-0.5
+        between = np.array([signal(t) for t in (np.arange(steps) + share) * duration / steps])
+        if np.linalg.norm(between - (1 - share) * u[:-1] - share * u[1:]) <= _UNRESOLVED * np.linalg.norm(u):
+            break
+    return steps
+
+
+class TrainingData:
+    """The training data that `options` names, checked as far as that is cheap. Collective."""
+
+    def __init__(self, system: DistributedSystem, options: TrainingOptions) -> None:
+        self._system, duration = system, options.train_time or 0.0
+        if bool(options.train) != (options.train_time is not None):
+            raise InputError("`train` and `train_time` go together: give an input, and how long to run it")
+        if not options.train and options.snapshots is None:
+            raise InputError("POD modes need data: add `train` and `train_time`, or `snapshots`")
+        if (options.train_steps or 0) > _MOST_STEPS:
+            raise InputError(f"`train_steps` is above the limit of {_MOST_STEPS:,}. Lower it")
+        with together(system.comm):
+            try:
+                self._signals = [as_input(u, system.inputs) for u in options.train]
+                for signal in self._signals:
+                    signal.check_covers(0.0, duration)
+            except InputError as error:
+                raise InputError(f"`train`: {error}") from error
+        steps = on_root(
+            system.comm,
+            lambda: [options.train_steps or _default_steps(signal, duration) for signal in self._signals],
+        )
+        self._grids = [np.linspace(0, duration, count + 1) for count in steps]
+        self._file = None if options.snapshots is None else SnapshotFile(options.snapshots, system)
+        self.count = sum(map(len, self._grids)) + (0 if self._file is None else self._file.count)
+
+    def fingerprint(self) -> list[float]:
+        """Numbers that other data would change. Reading the whole file also finds any damage in it."""
+
+        def digest(values: np.ndarray) -> list[float]:
+            return [len(values), float(np.linalg.norm(values + values[::-1] / 2)), float(values.max())]
+
+        def of_signals() -> list[float]:
+            pairs = zip(self._signals, self._grids, strict=True)
+            return [x for u, grid in pairs for x in (grid[-1], *digest(np.array([u(t) for t in grid])))]
+
+        numbers = on_root(self._system.comm, of_signals)
+        if self._file is not None:
+            norms = [self._system.velocity.column_norms(chunk) for chunk in self._file.chunks()]
+            numbers += digest(np.concatenate(norms))
+        return self._system.comm.bcast(numbers)
+
+    def runs(self, dynamics: Dynamics) -> Iterator[Run]:
+        """Read each run's states to their end before asking for the next run."""
+        signals = [checked_input(dynamics, *pair) for pair in zip(self._signals, self._grids, strict=True)]
+        if self._file is not None:
+            yield from _stored_runs(dynamics, self._file)
+        for signal, times in zip(signals, self._grids, strict=True):
+            yield Run(times, signal, _simulated(dynamics, signal, times))
+
+
+def _simulated(dynamics: Dynamics, signal: InputSignal, times: np.ndarray) -> Iterator[np.ndarray]:
+    try:
+        yield from trajectory(dynamics, signal, times)
+    except SolverError as error:
+        cause = str(error).partition(". Try")[0]
+        raise SolverError(
+            f"in training, {cause}. Try a weaker `train`, a shorter `train_time` or more `train_steps`"
+        ) from error
+
+
+def _stored_runs(dynamics: Dynamics, file: SnapshotFile) -> Iterator[Run]:
+    """A new run begins wherever the time does not advance."""
+    times = np.arange(float(file.count)) if file.times is None else file.times
+    states = _deviations(dynamics, file)
+    for first, stop in pairwise([0, *np.flatnonzero(np.diff(times) <= 0) + 1, file.count]):
+        signal = None
+        if file.times is not None and file.inputs is not None and stop - first > 1:
+            signal = sampled_input(times[first:stop], file.inputs[first:stop], dynamics.system.inputs)
+        yield Run(times[first:stop], signal, islice(states, stop - first))
+    next(states, None)
+
+
+def _deviations(dynamics: Dynamics, file: SnapshotFile) -> Iterator[np.ndarray]:
+    system, norm = dynamics.system, dynamics.velocity.norm
+    size = excess = 0.0
+    for chunk in file.chunks():
+        w = chunk - dynamics.v_steady[:, None]
+        # Single precision leaves this much of the steady flow behind.
+        size += norm(w) ** 2 + (1e-5 * norm(chunk)) ** 2
+        if dynamics.Omega is not None:
+            # The constraint tells all of u that Ω feels, so the file need not.
+            inner, defect = system.pressure.inner, multiply(system.A21, w)
+            w += (
+                dynamics.Omega
+                @ np.linalg.lstsq(inner(system.B2, system.B2), inner(system.B2, defect), 1e-14)[0]
+            )
+        projected = dynamics.constraints.project_trial(w)
+        excess += norm(w - projected) ** 2
+        yield from projected.T
+    if excess > _MOST_OFF_CONSTRAINT**2 * size:
+        raise InputError(
+            f"`snapshots` {file.path}: {(excess / size) ** 0.5:.0%} of the snapshots' motion breaks the "
+            "constraint A21 v + B2 u + g = 0. Give this system's velocities, in the order of its matrices"
+        )
+
+
+def require_data(modes: int, available: int, what: str) -> None:
+    if available < modes:
+        raise InputError(
+            f"the training data have {available} {what}, too few for {modes} POD modes. Ask for fewer "
+            "(`order`, `pod_modes`), or train on more: richer inputs, more `train_steps`, more snapshots"
+        )

@@ -1,0 +1,158 @@
+"""Reduced models as pyMOR models."""
+
+import math
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from parqb.errors import InputError, ParqbError, ParqbWarning
+from parqb.launcher import launch
+from parqb.rom.dynamics import DenseProblem, StateEquation
+from parqb.rom.equations import Equations
+from parqb.signals.input import as_input
+from parqb.stepping.esdirk import integrate
+
+if launch().size > 1 and "pymor" not in sys.modules:
+    raise ParqbError(
+        "importing pyMOR under mpiexec would trap all ranks but one in its event loop. Save the model, and "
+        "export it from a script that runs alone"
+    )
+
+try:
+    from pymor.algorithms.timestepping import TimeStepper
+    from pymor.algorithms.to_matrix import to_matrix
+    from pymor.models.basic import InstationaryModel
+    from pymor.models.iosys import LTIModel
+    from pymor.operators.interface import Operator
+    from pymor.operators.numpy import NumpyMatrixOperator
+    from pymor.parameters.base import Mu
+    from pymor.vectorarrays.numpy import NumpyVectorSpace
+except ImportError as error:
+    raise ParqbError("exporting to pyMOR needs pyMOR. Install it with `pip install pymor`") from error
+
+
+def to_lti_model(model: Equations) -> LTIModel:
+    """The linear part (E, A, B, C, D), whose output is the deviation from y0."""
+    if model.Ddot is not None and model.Ddot.any():
+        warnings.warn(
+            "an LTIModel has no term in u', so Ddot is left out. to_pymor() keeps it", ParqbWarning, 3
+        )
+    D = None if model.D is None else model.D.copy()
+    return LTIModel.from_matrices(model.A.copy(), model.B.copy(), model.C.copy(), D=D, E=model.E.copy())
+
+
+def to_instationary_model(model: Equations, t_end: float, steps: int) -> InstationaryModel:
+    """The whole model, as x' + L(x, u) = 0 on 0 ≤ t ≤ `t_end`, with u as pyMOR's parameter `input`."""
+    # The release that brought Mu.at_time also made vectors the columns of their arrays.
+    if not hasattr(Mu, "at_time"):
+        raise ParqbError("this export needs pyMOR 2025.1 or newer. Run `pip install --upgrade pymor`")
+    if not 0 < t_end < math.inf or not isinstance(steps, int | np.integer) or steps < 1:
+        raise InputError(f"t_end = {t_end} and steps = {steps}: both must be positive, and steps an integer")
+    operator = StateOperator(StateEquation(model))
+    x0 = np.zeros(model.order) if model.x0 is None else model.x0
+    return QuadraticBilinearModel(
+        T=t_end,
+        initial_data=operator.source.from_numpy(x0[:, None].copy()),
+        operator=operator,
+        rhs=None,
+        time_stepper=EsdirkTimeStepper(steps),
+        output_functional=OutputOperator(model),
+        name="parqb",
+    )
+
+
+class StateOperator(Operator):
+    """L(x, u) = −x'."""
+
+    linear = False
+
+    def __init__(self, equation: StateEquation, solver: Any = None, name: str | None = None) -> None:
+        self.equation, self.solver, self.name = equation, solver, name
+        order, inputs = equation.B.shape
+        self.source = self.range = NumpyVectorSpace(order)
+        self.parameters_own = {"input": inputs}
+
+    def apply(self, U: Any, mu: Any = None) -> Any:
+        values = np.empty((self.range.dim, len(U)))
+        for column, x in enumerate(U.to_numpy().T):
+            values[:, column] = -self.equation.derivative(x, mu["input"])
+        return self.range.from_numpy(values)
+
+    def jacobian(self, U: Any, mu: Any = None) -> NumpyMatrixOperator:
+        return NumpyMatrixOperator(-self.equation.jacobian(U.to_numpy()[:, 0], mu["input"]))
+
+
+class OutputOperator(Operator):
+    """y(x, u, u'). Without a value `input_derivative`, the input counts as constant."""
+
+    linear = False
+
+    def __init__(self, model: Equations, name: str | None = None) -> None:
+        self.model, self.name = model, name
+        self.source, self.range = NumpyVectorSpace(model.order), NumpyVectorSpace(model.outputs)
+        self.parameters_own = {"input": model.inputs}
+
+    def apply(self, U: Any, mu: Any = None) -> Any:
+        y = self.model.output(U.to_numpy().T, mu["input"], mu.get("input_derivative"))
+        return self.range.from_numpy(y.T)
+
+
+class EsdirkTimeStepper(TimeStepper):
+    """parqb's time stepper, in `nt` equal steps, for small models without a mass operator."""
+
+    def __init__(self, nt: int) -> None:
+        self.nt = nt
+
+    def estimate_time_step_count(self, initial_time: float, end_time: float) -> int:
+        return self.nt
+
+    def iterate(
+        self,
+        initial_time: float,
+        end_time: float,
+        initial_data: Any,
+        operator: Any,
+        rhs: Any = None,
+        mass: Any = None,
+        mu: Any = None,
+        num_values: int | None = None,
+    ) -> Iterator[tuple[Any, float]]:
+        if mass is not None or rhs is not None:
+            raise InputError("this time stepper takes only x' + L(x, u) = 0. Use one of pyMOR's own")
+
+        def vector(x: np.ndarray) -> Any:
+            return operator.source.from_numpy(x[:, None])
+
+        x0 = initial_data.to_numpy()[:, 0]
+        problem = DenseProblem(
+            lambda t, x: -operator.apply(vector(x), mu=mu.at_time(t)).to_numpy()[:, 0],
+            lambda t, x: -to_matrix(operator.jacobian(vector(x), mu=mu.at_time(t)), format="dense"),
+            initial_time,
+            x0,
+        )
+        intervals = self.nt if num_values is None else max(num_values - 1, 1)
+        stride = math.ceil(self.nt / intervals)
+        times = np.linspace(initial_time, end_time, intervals * stride + 1)
+        for step, x in enumerate(integrate(problem, x0, times)):
+            if step % stride == 0:
+                yield vector(x), times[step]
+
+
+class QuadraticBilinearModel(InstationaryModel):
+    """An `InstationaryModel` whose output sees the input, and its derivative, at each time."""
+
+    def _compute(self, quantities: set[Any], data: dict[Any, Any], mu: Any = None) -> None:
+        if "output" in quantities and "input" in mu.time_dependent_values:
+            self._compute_required_quantities({"solution"}, data, mu)
+            states = data["solution"]
+            u = as_input(lambda t: mu.at_time(t)["input"], self.dim_input)
+            outputs = self.output_functional.range.empty()
+            for x, t in zip(states, np.linspace(0, self.T, len(states)), strict=True):
+                values = mu.at_time(t).with_(input_derivative=u.derivative(t))
+                outputs.append(self.output_functional.apply(x, mu=values))
+            data["output"] = outputs.to_numpy()
+            quantities -= {"solution", "output"}
+        super()._compute(quantities, data, mu=mu)

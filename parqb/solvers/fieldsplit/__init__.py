@@ -1,0 +1,1 @@
+"""Shifted saddle-point solves by FGMRES with a Schur-complement preconditioner."""

@@ -1,0 +1,84 @@
+"""The preconditioners to try, from the cheapest to the strongest, and which of them a shift starts on."""
+
+import os
+from dataclasses import dataclass, replace
+
+from parqb.errors import InputError
+from parqb.parallel.machine import node_memory
+from parqb.parallel.matrices import nonzeros
+from parqb.parallel.runtime import MPI, PETSc
+from parqb.solvers.fieldsplit.maps import PREFIX
+from parqb.solvers.pencil import Pencil
+
+SMALL = 500
+"""Up to this many velocities, exact sub-solves cost no more than rough ones."""
+
+SHORT_ROW = 48
+"""Quadratic elements have fewer entries in a row than this in 2D, and more in 3D."""
+
+PLANAR_ROW = 24
+"""The mean row is shorter than this in 2D, where one more level of ILU fill costs little and gains much."""
+
+_SCHUR_KINDS = ("cahouet_chabard", "lsc")
+
+
+@dataclass(frozen=True)
+class Rung:
+    name: str
+    schur: str
+    restart: int
+    iterations: int
+    multigrid: bool = False
+    fill: int = 0
+    exact: bool = False
+
+
+RUNGS = (
+    Rung("multigrid", "cahouet_chabard", restart=40, iterations=200, multigrid=True),
+    Rung("ilu", "lsc", restart=80, iterations=400, fill=1),
+    Rung("exact", "lsc", restart=400, iterations=1000, exact=True),
+)
+
+
+def choice(name: str, default: str, choices: tuple[str, ...]) -> str:
+    """The value of one of parqb's own options in PETSc's database."""
+    value = PETSc.Options().getString(PREFIX + name, default)
+    if value not in choices:
+        raise InputError(f"-{PREFIX}{name} must be one of {', '.join(choices)}, not {value!r}")
+    return value
+
+
+def _factors_fit(pencil: Pencil) -> bool:
+    """Whether LU factors of the velocity block, by a rough estimate, take under half of the memory."""
+    entries, size = nonzeros(pencil.E if pencil.A is None else pencil.A), pencil.velocity.size
+    fill = 0.6 * size ** (1 / 3) if entries > SHORT_ROW * size else 10
+    # Other groups share the node, and cannot be asked.
+    share = node_memory() / min(MPI.COMM_WORLD.size, os.cpu_count() or 1)
+    return 16 * fill * entries < pencil.comm.allreduce(share) / 2
+
+
+class Ladder:
+    """Small shifts are the hard ones, so a rung that one shift needed serves all that are not much larger."""
+
+    def __init__(self, pencil: Pencil) -> None:
+        names = tuple(rung.name for rung in RUNGS)
+        first = names.index(choice("start", names[-1 if pencil.velocity.size <= SMALL else 0], names))
+        last = names.index(choice("stop", names[-1 if _factors_fit(pencil) else -2], names))
+        multigrid = choice("velocity_multigrid", "true", ("true", "false")) == "true"
+        self._rungs = [
+            replace(
+                rung, schur=choice("schur", rung.schur, _SCHUR_KINDS), multigrid=rung.multigrid and multigrid
+            )
+            for rung in RUNGS[first : max(first, last) + 1]
+        ]
+        self._reach: dict[Rung, float] = {}
+
+    def start(self, shift: complex) -> Rung:
+        needed = [rung for rung in self._rungs if abs(shift) <= self._reach.get(rung, -1.0)]
+        return needed[-1] if needed else self._rungs[0]
+
+    def above(self, rung: Rung) -> Rung | None:
+        return next(iter(self._rungs[self._rungs.index(rung) + 1 :]), None)
+
+    def remember(self, shift: complex, rung: Rung) -> None:
+        self._reach[rung] = max(self._reach.get(rung, 0.0), 2 * abs(shift))

@@ -1,0 +1,117 @@
+"""Approximate inverses of S = A21 (σE − A)⁻¹ A12, from the matrices alone."""
+
+from functools import cached_property
+
+import numpy as np
+
+from parqb.parallel.layout import total
+from parqb.parallel.matrices import to_rows
+from parqb.parallel.runtime import MPI, Mat, destroy
+from parqb.solvers.fieldsplit.cycle import Cycle
+from parqb.solvers.fieldsplit.hierarchy import COARSE_SIZE, Hierarchy
+from parqb.solvers.fieldsplit.krylov import Krylov
+from parqb.solvers.fieldsplit.operator import Operator
+from parqb.solvers.pencil import Pencil
+
+# Diagonals stand in for E and A. These weights make up for it on Taylor–Hood elements; the optimum is flat.
+_INERTIAL_WEIGHT = 3.0
+_VISCOUS_WEIGHT = 0.4
+# The commutator amplifies what the Laplace solves leave.
+_COMMUTATOR_TOLERANCE = 1e-4
+
+
+def _diagonal(matrix: Mat) -> np.ndarray:
+    vector = matrix.getDiagonal()
+    values = vector.array_r.real.copy()
+    destroy(vector)
+    return values
+
+
+def _reciprocal(values: np.ndarray, pencil: Pencil) -> np.ndarray:
+    """1/values, with the largest magnitude standing in for any that is as good as zero."""
+    largest = pencil.comm.allreduce(abs(values).max(initial=0.0), op=MPI.MAX) or 1.0
+    return 1 / np.where(abs(values) > 1e-14 * largest, values, largest)
+
+
+def _weighted_product(pencil: Pencil, weights: np.ndarray) -> Mat:
+    """A21 diag(weights) A12."""
+    scaled, scale = pencil.A12.copy(), pencil.A12.createVecLeft()
+    scale.array[:] = weights
+    scaled.diagonalScale(scale)
+    product = pencil.A21.matMult(scaled)
+    destroy(scaled, scale)
+    return product
+
+
+class SchurApproximations:
+    """Both are built on the pressure Laplacian L = A21 Q A12, with Q = diag(E)⁻¹. Nothing depends on σ."""
+
+    def __init__(self, pencil: Pencil, exact: bool) -> None:
+        self._pencil = pencil
+        self._Q = _reciprocal(abs(_diagonal(pencil.E)), pencil)
+        L = _weighted_product(pencil, self._Q)
+        self._hierarchy = Hierarchy("laplacian", pencil.pressure, to_rows(L), None, not exact)
+        destroy(L)
+        depth = len(self._hierarchy.levels)
+        factorised = exact or depth > 1 or pencil.pressure.size <= COARSE_SIZE
+        self._cycle = Cycle(self._hierarchy, depth, fill=0, exact=factorised)
+        self._cycle.set_shift(1 + 0j)
+        self._cycle_is_exact = factorised and depth == 1
+        self._refiners: dict[int, Krylov] = {}
+
+    def _solve_laplacian(self, rhs: np.ndarray, operator: Operator, tolerance: float) -> np.ndarray:
+        if self._cycle_is_exact:
+            return self._cycle(rhs, operator.transpose)
+        if operator.width not in self._refiners:
+            options = {"ksp_max_it": 60}
+            refiner = Krylov(self._pencil.comm, len(rhs), operator.width, "laplacian_outer_", options)
+            self._refiners[operator.width] = refiner
+        return (
+            self._refiners[operator.width]
+            .solve(
+                lambda x: self._cycle.multiply(x, operator.transpose),
+                lambda x: self._cycle(x, operator.transpose),
+                rhs,
+                tolerance,
+            )
+            .solution
+        )
+
+    @cached_property
+    def _viscous(self) -> tuple[np.ndarray, float]:
+        """The inverse diagonal of A21 diag(−A)⁻¹ A12, and the inverse of the sum of its entries."""
+        pencil = self._pencil
+        product = _weighted_product(pencil, _reciprocal(abs(_diagonal(pencil.A)), pencil))
+        entries, constant = _diagonal(product), total(pencil.comm, np.array([to_rows(product).data.sum()]))[0]
+        destroy(product)
+        inverse = _reciprocal(entries, pencil)
+        typical = pencil.comm.allreduce(abs(entries).sum()) / pencil.pressure.size
+        return _VISCOUS_WEIGHT * inverse, _VISCOUS_WEIGHT / constant if abs(
+            constant
+        ) > 1e-8 * typical else 0.0
+
+    def cahouet_chabard(self, operator: Operator, rhs: np.ndarray) -> np.ndarray:
+        """σ L⁻¹ + M⁻¹, for a pressure mass M that includes the viscosity.
+
+        Fixing one pressure of an enclosed flow leaves the constant nearly singular. A term of rank one
+        gives it back what the fixed pressure's own diagonal entry would have done.
+        """
+        result = np.zeros_like(rhs)
+        if operator.shift:
+            result += _INERTIAL_WEIGHT * operator.shift * self._cycle(rhs, operator.transpose)
+        if self._pencil.A is not None:
+            inverse, constant = self._viscous
+            result += inverse * rhs + constant * total(self._pencil.comm, rhs.sum(keepdims=True))
+        return result
+
+    def lsc(self, operator: Operator, rhs: np.ndarray) -> np.ndarray:
+        """The scaled least-squares commutator, L⁻¹ A21 Q (σE − A) Q A12 L⁻¹."""
+        inner = self._Q * operator.gradient(self._solve_laplacian(rhs, operator, _COMMUTATOR_TOLERANCE))
+        return self.pressure_for(operator, operator.momentum(inner), _COMMUTATOR_TOLERANCE)
+
+    def pressure_for(self, operator: Operator, force: np.ndarray, tolerance: float) -> np.ndarray:
+        """The pressure whose gradient is nearest to a force."""
+        return self._solve_laplacian(operator.divergence(self._Q * force), operator, tolerance)
+
+    def destroy(self) -> None:
+        destroy(*self._refiners.values(), self._cycle, self._hierarchy)

@@ -1,0 +1,118 @@
+"""The solves at one shift: start from a guess, iterate, check the true residual, climb the ladder."""
+
+from collections import Counter
+
+import numpy as np
+
+from parqb.errors import SolverError
+from parqb.parallel.runtime import PETSc, destroy
+from parqb.solvers.fieldsplit.cycle import Cycle
+from parqb.solvers.fieldsplit.ladder import Rung
+from parqb.solvers.fieldsplit.maps import PREFIX
+from parqb.solvers.fieldsplit.operator import Operator
+from parqb.solvers.fieldsplit.shared import Shared
+from parqb.solvers.shifted import Slot, Solution
+
+_ROUNDING_LIMIT = 1e-9
+"""The largest relative residual that is put down to rounding, once refinement no longer lowers it."""
+
+_DEEPEST_PASS = 1e-12
+"""Below this, the residual that FGMRES reports parts from the true one."""
+
+
+class FieldsplitSlot(Slot):
+    def __init__(self, shared: Shared, width: int, counts: Counter[str]) -> None:
+        self._shared, self._width, self._counts = shared, width, counts
+        # A layout's sums serve vectors of any length.
+        self._sums = shared.pencil.velocity
+        self._shift = 0j
+        self._rung = shared.ladder.start(self._shift)
+        self._cycle: Cycle | None = None
+
+    def set_shift(self, shift: complex) -> None:
+        self._shift = shift
+        self._set_up(self._shared.ladder.start(shift))
+
+    def _set_up(self, rung: Rung) -> Cycle:
+        if self._cycle is None or rung != self._rung:
+            self.destroy()
+            self._rung, self._cycle = rung, self._shared.new_cycle(rung)
+        self._cycle.set_shift(self._shift)
+        return self._cycle
+
+    def solve(
+        self, top: np.ndarray, bottom: np.ndarray, transpose: bool, guess: np.ndarray | None, tolerance: float
+    ) -> Solution:
+        for name in ("ksp_rtol", PREFIX + "ksp_rtol"):
+            tolerance = PETSc.Options().getReal(name, tolerance)
+        operator = Operator(self._shared.blocks, self._shift, transpose)
+        rhs = np.vstack([top, operator.weight * bottom])
+        solution = np.empty_like(rhs)
+        # A preconditioner that breaks down gives infinities, and the residual check deals with them.
+        with np.errstate(all="ignore"):
+            for column in range(rhs.shape[1]):
+                start = None if guess is None else self._unknowns(guess[:, column])
+                x = self._solve(operator, self._unknowns(rhs[:, column]), start, tolerance)
+                solution[:, column] = x.view(rhs.dtype)
+        return Solution(solution[: len(top)], solution[len(top) :])
+
+    def _unknowns(self, column: np.ndarray) -> np.ndarray:
+        column = np.ascontiguousarray(column)
+        return column.view(np.complex128) if self._width == 2 else column
+
+    def _start(
+        self, operator: Operator, rhs: np.ndarray, v: np.ndarray, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A guess with its pressure, and its residual. It is scaled to be no worse than zero."""
+        x, image = v, operator.momentum(v)
+        if self._shared.pencil.pressure.size:
+            force = image - rhs[: len(v)]
+            p = operator.sign * self._shared.schur(self._rung).pressure_for(operator, force, tolerance / 10)
+            x, image = np.concatenate([v, p]), np.concatenate([image + operator.upper(p), operator.lower(v)])
+        scale = self._sums.inner(image.conj(), rhs) / np.float64(self._sums.norm(image)) ** 2
+        return (scale * x, rhs - scale * image) if np.isfinite(scale) else (np.zeros_like(rhs), rhs)
+
+    def _solve(
+        self, operator: Operator, rhs: np.ndarray, v: np.ndarray | None, tolerance: float
+    ) -> np.ndarray:
+        size = self._sums.norm(rhs)
+        if not size:
+            return np.zeros_like(rhs)
+        x, residual = (np.zeros_like(rhs), rhs) if v is None else self._start(operator, rhs, v, tolerance)
+        error, first_rung = self._sums.norm(residual) / size, self._rung
+        while not error <= tolerance:
+            cycle = self._cycle or self._set_up(self._rung)
+            rtol = float(np.clip(tolerance / error, _DEEPEST_PASS, 0.5))
+            step = self._shared.iterate(self._rung, operator, cycle, residual, rtol)
+            self._counts["iterations"] += step.iterations
+            trial = x + step.solution
+            trial_residual = rhs - operator(trial)
+            before, after = error, self._sums.norm(trial_residual) / size
+            if after < before:
+                x, residual, error = trial, trial_residual, after
+            if error <= tolerance or (step.converged and error < 0.6 * before):
+                continue
+            if step.converged and error <= _ROUNDING_LIMIT:
+                break
+            self._climb(error, tolerance)
+        if self._rung != first_rung:
+            self._shared.ladder.remember(self._shift, self._rung)
+        return x
+
+    def _climb(self, error: float, tolerance: float) -> None:
+        # Factors that broke down must not be reused for another shift.
+        self.destroy()
+        stronger = self._shared.ladder.above(self._rung)
+        if stronger is None:
+            raise SolverError(
+                f"the Krylov solve at shift {self._shift:.6g} stalled at a relative residual of {error:.1e}, "
+                f"above {tolerance:.1e}, even with the '{self._rung.name}' preconditioner. The shift may "
+                "be an eigenvalue, or the constraint rank-deficient. Or use `solver='direct'`, or raise "
+                f"PETSc's -{PREFIX}ksp_max_it and -{PREFIX}ksp_gmres_restart"
+            )
+        self._rung = stronger
+        self._counts["retries"] += 1
+
+    def destroy(self) -> None:
+        destroy(self._cycle)
+        self._cycle = None

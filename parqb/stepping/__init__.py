@@ -1,0 +1,1 @@
+"""Time stepping, shared by full and reduced models. Imports neither MPI nor PETSc."""

@@ -1,0 +1,99 @@
+"""The full system, distributed over the ranks."""
+
+import numpy as np
+
+from parqb.parallel.failure import guard_uncaught_errors
+from parqb.parallel.layout import Layout
+from parqb.parallel.lifetime import Destroyable
+from parqb.parallel.matrices import to_petsc, to_rows
+from parqb.parallel.runtime import MPI, Comm, destroy
+from parqb.system.constant_pressure import fix_last_pressure, has_constant_pressure
+from parqb.system.numbering import Numbering
+from parqb.system.partition import local_order, partition
+from parqb.system.quadratic.element import ElementQuadratic
+from parqb.system.quadratic.interface import Quadratic
+from parqb.system.quadratic.sparse import SparseQuadratic
+from parqb.system.rows import ElementForm, SystemRows, Triplets
+
+
+def _quadratic(velocity: Numbering, H: Triplets | ElementForm | None) -> Quadratic | None:
+    if H is None:
+        return None
+    numbers = velocity.from_user
+    if isinstance(H, ElementForm):
+        cells = np.where(H.cells < 0, -1, numbers[H.cells])
+        return ElementQuadratic(velocity, ElementForm(cells, H.geometry, H.reference))
+    if not velocity.comm.allreduce(bool(H.value.any()), op=MPI.LOR):
+        return None
+    return SparseQuadratic(velocity, Triplets(numbers[H.i], numbers[H.j], numbers[H.k], H.value))
+
+
+class DistributedSystem(Destroyable):
+    """The arrays of a system, with the unknowns renumbered so that each rank owns neighbouring ones.
+
+    Matrices are PETSc's, and dense arrays hold this rank's rows. `velocity` and `pressure` translate to the
+    user's order.
+    """
+
+    def __init__(self, rows: SystemRows, comm: Comm) -> None:
+        guard_uncaught_errors()
+        self.comm = comm
+        self.pressure_fixed = has_constant_pressure(comm, rows)
+        if self.pressure_fixed:
+            rows = fix_last_pressure(comm, rows)
+        velocity, pressure = (Numbering(comm, ranks) for ranks in partition(comm, rows.A11, rows.A12))
+        self.velocity, self.pressure = velocity, pressure
+        self.n_v, self.n_p = velocity.size, pressure.size
+        self.inputs, self.outputs = rows.B1.shape[1], rows.C1.shape[0]
+
+        A11 = velocity.take_sparse(rows.A11, velocity)
+        if velocity.reorder(local_order(A11[:, velocity.start : velocity.stop])):
+            A11 = velocity.take_sparse(rows.A11, velocity)
+        self.A11 = to_petsc(A11, velocity)
+        del A11
+        self.E11, *self.N = (
+            to_petsc(velocity.take_sparse(matrix, velocity), velocity) for matrix in (rows.E11, *rows.N)
+        )
+        self.A12 = to_petsc(velocity.take_sparse(rows.A12, pressure), pressure)
+        self.A21 = to_petsc(pressure.take_sparse(rows.A21, velocity), velocity)
+        self.H = _quadratic(velocity, rows.H)
+        self.B1, self.C1, self.f = velocity.take(rows.B1), velocity.take(rows.C1.T).T, velocity.take(rows.f)
+        self.B2, self.C2, self.g = pressure.take(rows.B2), pressure.take(rows.C2.T).T, pressure.take(rows.g)
+        self.v0, self.coordinates, self.components, self.steady_guess = (
+            None if array is None else velocity.take(array)
+            for array in (rows.v0, rows.coordinates, rows.components, rows.steady_guess)
+        )
+
+    def to_rows(self) -> SystemRows:
+        """An even share of the rows, back in the user's order."""
+        velocity, pressure = self.velocity, self.pressure
+        own_v, own_p = Layout.even(self.comm, self.n_v), Layout.even(self.comm, self.n_p)
+        E11, A11, *N = (
+            velocity.restore_sparse(to_rows(matrix), velocity, own_v)
+            for matrix in (self.E11, self.A11, *self.N)
+        )
+        v0, coordinates, components, steady_guess = (
+            None if array is None else velocity.restore(array, own_v)
+            for array in (self.v0, self.coordinates, self.components, self.steady_guess)
+        )
+        return SystemRows(
+            E11=E11,
+            A11=A11,
+            A12=velocity.restore_sparse(to_rows(self.A12), pressure, own_v),
+            A21=pressure.restore_sparse(to_rows(self.A21), velocity, own_p),
+            B1=velocity.restore(self.B1, own_v),
+            B2=pressure.restore(self.B2, own_p),
+            C1=velocity.restore(self.C1.T, own_v).T,
+            C2=pressure.restore(self.C2.T, own_p).T,
+            f=velocity.restore(self.f, own_v),
+            g=pressure.restore(self.g, own_p),
+            H=None if self.H is None else self.H.share(velocity.to_user),
+            N=N,
+            v0=v0,
+            coordinates=coordinates,
+            components=components,
+            steady_guess=steady_guess,
+        )
+
+    def destroy(self) -> None:
+        destroy(self.E11, self.A11, self.A12, self.A21, *self.N)

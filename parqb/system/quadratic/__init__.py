@@ -1,0 +1,1 @@
+"""The quadratic term H, as a sparse tensor or in element form."""

@@ -1,0 +1,122 @@
+"""H in element form, distributed by cells and never assembled.
+
+Indices: i tests, j carries and k is carried (nodes); α and d are components, and e is a reference axis.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from parqb.parallel.layout import Layout, total
+from parqb.system.quadratic.cells import OwnCells
+from parqb.system.quadratic.interface import Quadratic
+from parqb.system.quadratic.jacobian import jacobian
+from parqb.system.rows import ElementForm
+
+# The products of a batch of cells should stay in cache, yet make a GEMM of some height.
+_BATCH_ENTRIES = 120_000
+_FEWEST_CELLS = 4
+
+
+class ElementQuadratic(Quadratic):
+    """Each rank passes any share of the cells, numbered as in `layout`."""
+
+    def __init__(self, layout: Layout, form: ElementForm) -> None:
+        self.layout = layout
+        self._cells = cells = OwnCells(layout, form)
+        self._reference = np.asarray(form.reference, np.float64)
+        self._table = -self._reference.transpose(2, 0, 3, 1).reshape(cells.nodes**2, -1)
+        """−reference as a matrix [(k, i), (e, j)]."""
+        self.cell_count: int = layout.comm.allreduce(cells.count)
+
+    def _batches(self, block: slice, pairs: int) -> Iterator[slice]:
+        size = max(_FEWEST_CELLS, _BATCH_ENTRIES // max(1, pairs * self._table.shape[1]))
+        for start in range(block.start, block.stop, size):
+            yield slice(start, min(start + size, block.stop))
+
+    def _add_up(self, part: Callable[[slice], np.ndarray], pairs: int, columns: int) -> np.ndarray:
+        blocks = (list(map(part, self._batches(block, pairs))) for block in self._cells.blocks())
+        return self._cells.add_up(map(np.concatenate, blocks), columns)
+
+    def _values(self, near: np.ndarray, batch: slice) -> np.ndarray:
+        """[cell, α, node, column]."""
+        return near.take(self._cells.places[batch], axis=0)
+
+    def _transport(self, V: np.ndarray, batch: slice) -> np.ndarray:
+        """The scalar convection matrix of each column a, as [cell, k, (i, a)]."""
+        count, dimension, nodes, order = V.shape
+        carriers = self._cells.geometry[batch] @ V.reshape(count, dimension, nodes * order)
+        matrices = self._table @ carriers.reshape(count, dimension * nodes, order)
+        return matrices.reshape(count, nodes, nodes * order)
+
+    def _products(self, near: np.ndarray, batch: slice) -> np.ndarray:
+        """The cells' parts of H(V_a ⊗ V_b), not symmetrised, as [(cell, α, i), (a, b)]."""
+        V = self._values(near, batch)
+        products = self._transport(V, batch).transpose(0, 2, 1)[:, None] @ V
+        return products.reshape(np.prod(V.shape[:3]), V.shape[3] ** 2)
+
+    def apply(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        cells = self._cells
+        near_a, near_b = cells.near(a), cells.near(b)
+        same = np.array_equal(near_a, near_b)
+
+        def carry(carrier: np.ndarray, carried: np.ndarray, block: slice) -> np.ndarray:
+            matrices = (cells.geometry[block] @ carrier).reshape(len(carrier), -1) @ self._table.T
+            return carried @ matrices.reshape(-1, cells.nodes, cells.nodes)
+
+        def part(block: slice) -> np.ndarray:
+            x = self._values(near_a, block)
+            if same:
+                return carry(x, x, block)
+            y = self._values(near_b, block)
+            return (carry(x, y, block) + carry(y, x, block)) / 2
+
+        return cells.add_up(map(part, cells.blocks()), 1)[:, 0]
+
+    def jacobian(self, v: np.ndarray) -> csr_matrix:
+        return jacobian(self._cells, self._reference, v)
+
+    def project(self, W: np.ndarray, V: np.ndarray) -> np.ndarray:
+        tests, order = W.shape[1], V.shape[1]
+        near_V = self._cells.near(V)
+        near_W = self._cells.near(W)
+        T = np.zeros((tests, order**2))
+        for batch in self._batches(slice(0, self._cells.count), order**2):
+            products = self._products(near_V, batch)
+            T += self._values(near_W, batch).reshape(len(products), tests).T @ products
+        T = total(self.layout.comm, T).reshape(tests, order, order)
+        return (T + T.transpose(0, 2, 1)) / 2
+
+    def combine(self, V: np.ndarray, T: np.ndarray) -> np.ndarray:
+        near, pairs = self._cells.near(V), V.shape[1] ** 2
+        weights = np.ascontiguousarray(T.reshape(len(T), pairs).T)
+        return self._add_up(lambda batch: self._products(near, batch) @ weights, pairs, len(T))
+
+    def combine_adjoint(self, W: np.ndarray, V: np.ndarray, T: np.ndarray) -> np.ndarray:
+        cells = self._cells
+        dimension, nodes, (columns, tests, order) = cells.dimension, cells.nodes, T.shape
+        near_W, near_V = cells.near(W), cells.near(V)
+        weights = T.transpose(1, 2, 0).reshape(tests, order * columns) / 2
+        table = self._table.reshape(nodes, nodes, -1).transpose(2, 1, 0).reshape(-1, nodes**2)
+
+        def part(batch: slice) -> np.ndarray:
+            trial, count = self._values(near_V, batch), batch.stop - batch.start
+            # Z[cell, α, i, b, c] = Σ_a W[α, i, a] T[c, a, b] serves both places of the unit vector.
+            Z = self._values(near_W, batch).reshape(count * dimension * nodes, tests) @ weights
+            carried = self._transport(trial, batch)[:, None] @ Z.reshape(count, dimension, -1, columns)
+            Z = Z.reshape(count, dimension, nodes, order * columns).transpose(0, 2, 1, 3)
+            trial = trial.transpose(0, 2, 1, 3).reshape(count, 1, nodes, dimension * order)
+            paired = trial @ Z.reshape(count, nodes, dimension * order, columns)
+            carriers = (table @ paired.reshape(count, nodes**2, columns)).reshape(count, dimension, -1)
+            return carried + (cells.geometry[batch].transpose(0, 2, 1) @ carriers).reshape(carried.shape)
+
+        return self._add_up(part, order * columns, columns)
+
+    def sweep_seconds(self, order: int) -> float:
+        nodes, unknowns = self._cells.nodes, self._table.shape[1]
+        products = unknowns * order * (4 * nodes**2 + 4 * nodes * order + 3 * order**2)
+        return self.cell_count * (products / 7e9 + 3e-6)
+
+    def share(self, numbers: np.ndarray) -> ElementForm:
+        return ElementForm(self._cells.unknowns(numbers), self._cells.geometry, self._reference)

@@ -1,0 +1,112 @@
+"""H as a sparse tensor, distributed by rows."""
+
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg import blas
+from scipy.sparse import csr_matrix
+
+from parqb.parallel.layout import Layout, total
+from parqb.system.quadratic.interface import Quadratic
+from parqb.system.quadratic.row_tensor import RowTensor
+from parqb.system.rows import Triplets
+
+_PANEL_WIDTH = 16
+
+
+def _panels(size: int) -> list[slice]:
+    """Strips of a small matrix. Forming one strip at a time bounds the work space and keeps it in cache."""
+    cuts = np.linspace(0, size, max(1, round(size / _PANEL_WIDTH)) + 1).astype(int)
+    return [slice(start, stop) for start, stop in pairwise(cuts)]
+
+
+def _flat(stack: np.ndarray) -> np.ndarray:
+    return stack.reshape(len(stack), stack.shape[1] * stack.shape[2])
+
+
+def _accumulate(target: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    """target += left @ right, in place and in one pass. Transposes turn C order into BLAS's own."""
+    blas.dgemm(1.0, right.T, left.T, 1.0, target.T, overwrite_c=True)
+
+
+class SparseQuadratic(Quadratic):
+    """Symmetry halves `project` and `combine`: they form each strip from its diagonal block onwards."""
+
+    def __init__(self, layout: Layout, entries: Triplets) -> None:
+        self.layout = layout
+        i, j, k, half = entries.i, entries.j, entries.k, entries.value / 2
+        both = Triplets(np.r_[i, i], np.r_[j, k], np.r_[k, j], np.r_[half, half])
+        self._tensor = RowTensor(layout, both)
+        self.nonzeros: int = layout.comm.allreduce(sum(batch.entries.nnz for batch in self._tensor.batches))
+
+    @cached_property
+    def _mode_two(self) -> RowTensor:
+        entries = self._tensor.triplets()
+        return RowTensor(self.layout, Triplets(entries.j, entries.i, entries.k, entries.value))
+
+    def apply(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        result = np.zeros(self.layout.local_size)
+        for rows, left, right in self._tensor.factors(a[:, None], b[:, None]):
+            result[rows] = np.einsum("is,is->i", left[:, 0], right[:, :, 0])
+        return result
+
+    def jacobian(self, v: np.ndarray) -> csr_matrix:
+        halo, batches = self._tensor.halo, self._tensor.batches
+        near = 2 * halo.gather(v)
+        shape = (self.layout.local_size, self.layout.size)
+        if not batches:
+            return csr_matrix(shape)
+        values = np.concatenate([batch.entries @ near for batch in batches])
+        rows = np.concatenate([np.repeat(batch.rows, batch.support.shape[1]) for batch in batches])
+        columns = halo.wanted[np.concatenate([batch.support.ravel() for batch in batches])]
+        matrix = csr_matrix((values, (rows, columns)), shape=shape)
+        matrix.eliminate_zeros()
+        return matrix
+
+    def project(self, W: np.ndarray, V: np.ndarray) -> np.ndarray:
+        tests, order = W.shape[1], V.shape[1]
+        panels = _panels(order)
+        strips = [np.zeros((tests, (p.stop - p.start) * (order - p.start))) for p in panels]
+        for rows, left, right in self._tensor.factors(V, V):
+            test = np.ascontiguousarray(W[rows].T)
+            for panel, strip in zip(panels, strips, strict=True):
+                _accumulate(strip, test, _flat(left[:, panel] @ right[:, :, panel.start :]))
+        T = np.empty((tests, order, order))
+        for panel, strip in zip(panels, strips, strict=True):
+            upper = total(self.layout.comm, strip).reshape(tests, -1, order - panel.start)
+            T[:, panel.start :, panel] = upper.transpose(0, 2, 1)
+            T[:, panel, panel.start :] = upper
+        return T
+
+    def combine(self, V: np.ndarray, T: np.ndarray) -> np.ndarray:
+        panels = _panels(V.shape[1])
+        strips = []
+        for panel in panels:
+            strip = 2 * T[:, panel, panel.start :]
+            strip[:, :, : panel.stop - panel.start] /= 2
+            strips.append(_flat(strip).T)
+        result = np.zeros((self.layout.local_size, len(T)))
+        for rows, left, right in self._tensor.factors(V, V):
+            result[rows] = sum(
+                _flat(left[:, panel] @ right[:, :, panel.start :]) @ strip
+                for panel, strip in zip(panels, strips, strict=True)
+            )
+        return result
+
+    def combine_adjoint(self, W: np.ndarray, V: np.ndarray, T: np.ndarray) -> np.ndarray:
+        panels = _panels(W.shape[1])
+        strips = [_flat(T[:, panel]).T for panel in panels]
+        result = np.zeros((self.layout.local_size, len(T)))
+        for rows, left, right in self._mode_two.factors(W, V):
+            result[rows] = sum(
+                _flat(left[:, panel] @ right) @ strip for panel, strip in zip(panels, strips, strict=True)
+            )
+        return result
+
+    def sweep_seconds(self, order: int) -> float:
+        return 3 * self.nonzeros * order * 6e-10 + self.layout.size * (3 * order + 120) * order**2 / 2e10
+
+    def share(self, numbers: np.ndarray) -> Triplets:
+        entries = self._tensor.triplets()
+        return Triplets(numbers[entries.i], numbers[entries.j], numbers[entries.k], entries.value)

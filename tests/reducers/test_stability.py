@@ -1,0 +1,78 @@
+import sys
+import warnings
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy.linalg import block_diag
+from scipy.sparse import diags
+
+import parqb
+from parqb.linearised.dynamics import Dynamics
+from parqb.parallel.messenger import Messenger
+from parqb.reducers.stability import assess_stability
+from parqb.solvers.shifted import ShiftedSolver
+from tests.support import systems
+
+pytestmark = pytest.mark.ranks
+
+WAKE = block_diag([[0.11, 11.4], [-11.4, 0.11]], -1.0, -3.0)
+HEAT = diags([1.0, -2.0, 1.0], [-1, 0, 1], (300, 300)) * 300**2
+
+
+def assess(A, checkpoint=None, before=lambda: None, discount=0.0, stability_check=True):
+    """The verdict, and what rank 0 was warned of and told."""
+    told, n = [], A.shape[0]
+    with (
+        systems.from_arrays(A=A, B=np.ones((n, 1)), C=np.ones((1, n))) as system,
+        Dynamics(system) as dynamics,
+        warnings.catch_warnings(record=True) as caught,
+    ):
+        warnings.simplefilter("always")
+        before()
+        tell = Messenger(system.comm, told.append)
+        verdict = assess_stability(dynamics, discount, stability_check, checkpoint, tell)
+    warned = " ".join(str(item.message) for item in caught if item.category is parqb.ParqbWarning)
+    return verdict, *system.comm.bcast((warned, " ".join(told)))
+
+
+def test_a_stable_system_passes_quietly_and_needs_no_discount():
+    verdict, warned, told = assess(HEAT)
+    assert verdict.rightmost == pytest.approx(-(np.pi**2), rel=0.02)
+    assert not warned and "is stable" in told
+    assert assess(WAKE - np.eye(4), discount="auto")[0].discount == 0
+
+
+@pytest.mark.parametrize(("discount", "warns"), [(0, True), (0.1, True), (0.2, False)])
+def test_an_eigenvalue_beyond_the_discount_is_named(discount, warns):
+    verdict, warned, _ = assess(WAKE, discount=discount)
+    assert verdict == pytest.approx((0.11 + 11.4j, discount))
+    assert ("0.11 ± 11.4i" in warned and "`discount='auto'`" in warned) == warns
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+@pytest.mark.parametrize(
+    ("A", "expected"), [(WAKE, 1.48), (np.diag([2.0, -1.0]), 2.24), (np.diag([0.0, -5.0]), 0.6)]
+)
+def test_the_automatic_discount_scales_with_time_even_without_the_check(A, expected, unit):
+    verdict, warned, _ = assess(unit * A, discount="auto", stability_check=False)
+    assert verdict.discount == pytest.approx(expected * unit) and not warned
+
+
+def test_a_resumed_run_keeps_its_discount_and_the_check_can_be_off():
+    saved = SimpleNamespace(problem={"discount": 3.0})
+    assert assess(WAKE, saved, discount="auto", stability_check=False) == ((None, 3.0), "", "")
+
+
+def test_a_failed_solve_only_makes_the_check_inconclusive(monkeypatch):
+    def stall(*arguments, **options):
+        raise parqb.SolverError("stalled")
+
+    verdict, warned, _ = assess(HEAT, before=lambda: monkeypatch.setattr(ShiftedSolver, "solve", stall))
+    assert verdict == (None, 0) and "inconclusive" in warned and "stalled" in warned
+
+
+def test_so_does_a_missing_slepc(monkeypatch):
+    monkeypatch.setitem(sys.modules, "slepc4py", None)
+    verdict, warned, _ = assess(HEAT)
+    assert verdict == (None, 0) and "inconclusive" in warned and "slepc4py" in warned
