@@ -11,7 +11,8 @@ from parqb.version import __version__
 
 _HOMES = {
     "api.compare": ("compare",),
-    "api.info": ("dense_model", "eigenvalues"),
+    "api.comparison": ("Comparison",),
+    "api.info": ("dense_model", "eigenvalues", "frequency_response"),
     "api.loading": ("cavity", "load_system", "save_system"),
     "api.reduce": ("reduce",),
     "api.result": ("Result",),
@@ -23,7 +24,8 @@ _HOMES = {
 
 if TYPE_CHECKING:
     from parqb.api.compare import compare
-    from parqb.api.info import dense_model, eigenvalues
+    from parqb.api.comparison import Comparison
+    from parqb.api.info import dense_model, eigenvalues, frequency_response
     from parqb.api.loading import cavity, load_system, save_system
     from parqb.api.reduce import reduce
     from parqb.api.result import Result
@@ -41,6 +43,7 @@ else:
 
 
 __all__ = [
+    "Comparison",
     "InputError",
     "LinearisedSystem",
     "ParqbError",
@@ -54,6 +57,7 @@ __all__ = [
     "compare",
     "dense_model",
     "eigenvalues",
+    "frequency_response",
     "h2_norm",
     "load_rom",
     "load_system",

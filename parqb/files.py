@@ -10,6 +10,8 @@ from parqb.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+_RESULTS = (".h5", ".json", ".csv", ".png", ".pdf", ".svg", ".jpg", ".jpeg", ".pvd", ".vtu")
+
 
 def _temporary_beside(target: Path) -> Path:
     # The suffix stays last, because some writers choose their format by it.
@@ -34,20 +36,69 @@ def check_writable(path: PathLike) -> None:
         raise _cannot_write(path, error) from error
 
 
+def make_folder(folder: PathLike) -> None:
+    try:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {folder}: {error.strerror}. Choose another") from error
+
+
+def paths_in(value: object) -> list[PathLike]:
+    """All that may name a file in an argument, such as a list of input signals."""
+    if isinstance(value, list | tuple):
+        return [path for item in value for path in paths_in(item)]
+    return [value] if isinstance(value, str | os.PathLike) else []
+
+
+def _identity(path: PathLike) -> object:
+    """Equal for two names of one file: hard or symbolic links, or spellings where case is ignored."""
+    try:
+        status = os.stat(path)
+    except OSError:
+        target = Path(os.path.realpath(path))
+        folded = target.name.casefold() if _ignores_case(target.parent) else target.name
+        return target if target == target.parent else (_identity(target.parent), folded)
+    # Some network file systems number every file 0.
+    return (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(path)
+
+
+def _ignores_case(folder: Path) -> bool:
+    probe = _temporary_beside(folder / "case")
+    try:
+        probe.touch()
+    except OSError:
+        return False
+    try:
+        return probe.with_name(probe.name.upper()).exists()
+    finally:
+        probe.unlink()
+
+
+def _array_files(folder: str) -> list[str]:
+    """The files of a folder of arrays, without the results that earlier runs may have left beside them."""
+    try:
+        return [entry.path for entry in os.scandir(folder) if not entry.name.lower().endswith(_RESULTS)]
+    except OSError:
+        return []
+
+
 def check_outputs(outputs: Iterable[PathLike | None], sources: Iterable[PathLike]) -> None:
     """Refuse outputs that cannot be written, or that would replace a source or each other.
 
-    A source that is a folder stands for the files in it.
+    A source that is a folder stands for the arrays in it. One that is no file, such as a formula, is skipped.
     """
-    named = [os.path.expanduser(source) for source in sources if "\0" not in os.fspath(source)]
-    within = [entry.path for source in named if os.path.isdir(source) for entry in os.scandir(source)]
-    arrays = [path for path in within if not path.endswith((".h5", ".json", ".csv", ".png", ".pdf", ".svg"))]
-    taken = {os.path.realpath(source) for source in named + arrays}
+    named = [os.path.expanduser(source) for source in sources]
+    files = [file for name in named if os.path.exists(name) for file in (name, *_array_files(name))]
+    taken = {_identity(file): file for file in files}
     for output in filter(None, outputs):
-        if os.path.realpath(output) in taken:
-            raise InputError(f"writing {output} would replace another file of this run. Choose another name")
-        taken.add(os.path.realpath(output))
         check_writable(output)
+        identity = _identity(output)
+        if identity in taken:
+            raise InputError(
+                f"writing {output} would replace another file of this run, {taken[identity]}. "
+                "Choose another name"
+            )
+        taken[identity] = os.fspath(output)
 
 
 @contextmanager

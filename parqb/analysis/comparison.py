@@ -1,4 +1,4 @@
-"""What a comparison of a system with its reduced model yields."""
+"""What a comparison of a system with its reduced model yields. Needs neither MPI nor PETSc."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -27,32 +27,59 @@ class Gains(NamedTuple):
     full: np.ndarray
 
 
-@dataclass
-class Comparison:
+def frequencies_for(rom: ReducedModel, count: int) -> np.ndarray:
+    """From below the slowest pole to beyond the fastest, over six decades at most."""
+    sizes = abs(rom.poles())
+    sizes = sizes[sizes > 1e-10 * sizes.max()] if sizes.any() else np.ones(1)
+    return np.geomspace(sizes.min() / 11, min(3 * sizes.max(), 1e5 * sizes.min()), count)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Responses:
+    """The part of `parqb.Comparison` that the plots read. That class describes the attributes."""
+
     rom: ReducedModel
     n_v: int
     times: np.ndarray
+    u: np.ndarray
     full: np.ndarray
     reduced: np.ndarray
     seconds: dict[str, float]
+    label: str = "full"
+    """What the plots call the origin of `full`."""
     fields: Fields | None = None
     gains: Gains | None = None
 
-    def errors(self, axis: int | None = None) -> np.ndarray:
-        """‖y − ŷ‖ / ‖y − y(0)‖, overall or (axis 0) for each output. Not finite where y never moves."""
+    def _relative_error(self, axis: int | None) -> Any:
+        gap, motion = (np.linalg.norm(self.full - y, axis=axis) for y in (self.reduced, self.full[0]))
         with np.errstate(all="ignore"):
-            return np.linalg.norm(self.full - self.reduced, axis=axis) / np.linalg.norm(
-                self.full - self.full[0], axis=axis
-            )
+            return gap / motion
+
+    @property
+    def error(self) -> float:
+        """‖y − ŷ‖ / ‖y − y(0)‖ over all times and outputs. It is not finite if y never moves."""
+        return float(self._relative_error(None))
+
+    @property
+    def output_errors(self) -> np.ndarray:
+        """The same ratio for each output."""
+        return self._relative_error(0)
 
     def report(self) -> dict[str, Any]:
+        """The errors and run times, as the `report` file holds them.
+
+        Returns
+        -------
+        dict
+            Values that JSON can hold. An error that is not finite is None.
+        """
         return {
             "n_v": self.n_v,
             "order": self.rom.order,
             "t_end": float(self.times[-1]),
             "steps": len(self.times) - 1,
-            "error": finite_or_none(float(self.errors())),
-            "output_errors": [finite_or_none(error) for error in self.errors(axis=0)],
+            "error": finite_or_none(self.error),
+            "output_errors": [finite_or_none(error) for error in self.output_errors],
             "largest_differences": abs(self.full - self.reduced).max(axis=0).tolist(),
-            "seconds": self.seconds,
+            "seconds": dict(self.seconds),
         }

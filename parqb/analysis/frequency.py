@@ -4,14 +4,20 @@ from contextlib import suppress
 
 import numpy as np
 
+from parqb.analysis.comparison import Gains, frequencies_for
 from parqb.errors import SolverError
 from parqb.linearised.dynamics import Dynamics
-from parqb.solvers.choice import make_solver
+from parqb.parallel.failure import on_root
+from parqb.rom.model import ReducedModel
+from parqb.solvers.choice import choose, make_solver
 
 _TOLERANCE = 1e-8
+# A plot gets as many frequencies in this range as are expected to take this long.
+_PLOTTED_FREQUENCIES = (6, 40)
+_PLOT_SECONDS = 10.0
 
 
-def frequency_response(dynamics: Dynamics, frequencies: np.ndarray) -> np.ndarray:
+def transfer_function(dynamics: Dynamics, frequencies: np.ndarray) -> np.ndarray:
     """G(iω), a p × m matrix for each ω. It is NaN where the solve fails, as it does at a pole."""
     system, inner = dynamics.system, dynamics.velocity.inner
     D = np.zeros((system.outputs, system.inputs))
@@ -31,3 +37,11 @@ def frequency_response(dynamics: Dynamics, frequencies: np.ndarray) -> np.ndarra
                 )
                 value[:] = (gain.T if transpose else gain) + D + point * Ddot
     return response
+
+
+def plotted_gains(dynamics: Dynamics, rom: ReducedModel) -> Gains:
+    """The system's transfer function over the range of the poles of rank 0's model."""
+    affordable = _PLOT_SECONDS / choose(dynamics.pencil, dynamics.solver).seconds_per_shift
+    count = int(np.clip(affordable, *_PLOTTED_FREQUENCIES))
+    frequencies = on_root(dynamics.comm, lambda: frequencies_for(rom, count))
+    return Gains(frequencies, transfer_function(dynamics, frequencies))

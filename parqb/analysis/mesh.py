@@ -38,6 +38,12 @@ class Mesh:
     def vectors(self, velocity: np.ndarray) -> np.ndarray:
         return velocity[self.unknowns]
 
+    def boundary(self) -> np.ndarray:
+        """The sides that belong to one triangle only, as pairs of points: the outer edge, and any hole's."""
+        sides = np.sort(self.cells[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1)
+        sides, counts = np.unique(sides, axis=0, return_counts=True)
+        return self.points[sides[counts == 1]]
+
 
 def _by_appearance(place: np.ndarray) -> np.ndarray:
     """Unknowns that share a point are taken for its x, y and z velocity, in their order."""

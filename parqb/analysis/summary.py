@@ -41,10 +41,12 @@ def distance_facts(model: ReducedModel, other: ReducedModel | None) -> dict[str,
 
 
 def _convergence_facts(model: ReducedModel) -> dict[str, Any]:
+    """A method without sweeps, such as POD, has no convergence to report."""
     changes = model.history.get("pole_change", np.zeros(0))
     full = changes[model.history.get("full", np.ones(len(changes))) > 0]
     return {
-        "converged": model.settings.get("converged"),
+        "method": model.settings.get("method"),
+        "converged": model.settings.get("converged") if len(changes) else None,
         "iterations": len(changes),
         "full_sweeps": len(full),
         "pole_change": finite_or_none(full[-1]) if len(full) else None,

@@ -1,11 +1,13 @@
-"""`parqb.eigenvalues`, `parqb.dense_model`, and the facts about a system that `parqb info` prints."""
+"""The linearised system's spectrum and frequency response, and the facts that `parqb info` prints."""
 
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from parqb.analysis.dense import equivalent_ode
 from parqb.analysis.eigenvalues import check_count, estimate_rightmost, rightmost_eigenvalues
+from parqb.analysis.frequency import transfer_function
 from parqb.analysis.summary import distance_facts, norm_facts, spectrum_facts
 from parqb.api.keywords import Solver
 from parqb.api.result import with_fields
@@ -14,6 +16,8 @@ from parqb.errors import InputError
 from parqb.parallel.failure import on_root
 from parqb.parallel.machine import BlasThreads
 from parqb.parallel.matrices import multiply, nonzeros
+from parqb.parallel.messenger import Messenger
+from parqb.rom.arrays import real_array
 from parqb.rom.model import ReducedModel
 from parqb.system.distributed import DistributedSystem
 from parqb.system.quadratic.sparse import SparseQuadratic
@@ -47,6 +51,42 @@ def eigenvalues(
     check_count(count)
     with prepared(system, solver) as dynamics, BlasThreads(system.comm).limited():
         return rightmost_eigenvalues(dynamics, count)
+
+
+def frequency_response(
+    system: QBSystem | LinearisedSystem, frequencies: ArrayLike, *, solver: Solver = "auto"
+) -> np.ndarray:
+    """The transfer function G(iω) of the system, linearised about its steady state.
+
+    With A the Jacobian there and B the input matrix, G(s) = C1 v + C2 p for the solution of ::
+
+        (s E11 − A) v − A12 p = B,        A21 v + B2 = 0.
+
+    Each frequency costs one set-up of the solver.
+
+    Parameters
+    ----------
+    system : QBSystem or LinearisedSystem
+        All of its ranks make the call.
+    frequencies : array
+        The values of ω, in radians per unit time.
+    solver : {"auto", "direct", "fieldsplit"}
+        MUMPS, or Krylov solves with a Schur fieldsplit.
+
+    Returns
+    -------
+    ndarray of shape frequencies.shape + (outputs, inputs)
+        Complex, on every rank. Where a solve fails, as at a pole, it is NaN and there is a `ParqbWarning`.
+    """
+    comm = distributed(system).comm
+    omega = on_root(comm, lambda: real_array("`frequencies`", frequencies))
+    with prepared(system, solver) as dynamics, BlasThreads(comm).limited():
+        response = transfer_function(dynamics, omega.ravel())
+    failed = omega.ravel()[np.isnan(response).any(axis=(1, 2))]
+    if len(failed):
+        message = f"the solve failed at ω = {failed.tolist()}, which may be poles. The response there is NaN"
+        Messenger(comm).warn(message)
+    return response.reshape(omega.shape + response.shape[1:])
 
 
 def _fits(system: DistributedSystem, limits: tuple[int, int]) -> bool:

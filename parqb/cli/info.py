@@ -43,6 +43,8 @@ def _lines(key: str, value: Any, count: int) -> list[str]:
         return [f"{real:.7g}" + (f" {imag:+.7g}i" if imag else "") for real, imag in value[:count]]
     if value is None:
         return ["does not exist"] if key.endswith("norm") else []
+    if key in ("iterations", "full_sweeps") and not value:
+        return []
     if key == "eigenvalues_estimated":
         return ["yes; --eigenvalues K converges them"] if value else []
     return textwrap.wrap(_text(value), 80, break_on_hyphens=False) or ["none"]
@@ -80,6 +82,7 @@ def info(
     if is_rom_file(source):
         if not is_root():
             return
+        options.warn_of_system_options(source, loading | ({} if solver == "auto" else {"solver": solver}))
         facts = model_facts(load_rom(source), eigenvalues, None if distance is None else load_rom(distance))
     else:
         with parallel_world() as world:

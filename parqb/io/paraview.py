@@ -39,6 +39,11 @@ def _write(path: Path, kind: str, body: str) -> None:
         )
 
 
+def series_files(folder: Path) -> list[Path]:
+    """The index, and the files already there that a new series may replace."""
+    return [folder / INDEX, *folder.glob("velocity_[0-9][0-9][0-9][0-9].vtu")]
+
+
 class FieldSeries:
     """Writes each time as it comes. The index always lists the files so far, so a run cut short opens too."""
 

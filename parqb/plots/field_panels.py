@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import Collection, LineCollection
 from matplotlib.figure import FigureBase
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from matplotlib.tri import LinearTriInterpolator, Triangulation
@@ -24,7 +25,7 @@ def _grid(fields: Fields, pairs: int) -> tuple[int, int]:
 
 def fields_height(fields: Fields, pairs: int, width: float) -> float:
     rows, columns = _grid(fields, pairs)
-    return rows * (0.72 * width / columns / _aspect(fields) + 0.75)
+    return rows * (0.72 * width / columns / _aspect(fields) + 0.85)
 
 
 def _draw_streamlines(axes: Axes, triangles: Triangulation, vectors: np.ndarray, aspect: float) -> None:
@@ -37,23 +38,30 @@ def _draw_streamlines(axes: Axes, triangles: Triangulation, vectors: np.ndarray,
     axes.streamplot(x, y, u, v, density=density, color=(1, 1, 1, 0.7), linewidth=0.5, arrowsize=0.5)
 
 
-def draw_fields(figure: FigureBase, fields: Fields, pairs: int) -> None:
+def draw_fields(figure: FigureBase, fields: Fields, label: str, pairs: int) -> None:
     """The speeds on one scale and, as a second pair, the departure from the steady state and the error."""
     mesh = fields.mesh
     triangles = Triangulation(mesh.points[:, 0], mesh.points[:, 1], mesh.cells)
     panels = [
-        (r"Full $|v|$", fields.full),
+        (f"{label.capitalize()} $|v|$", fields.full),
         (r"Reduced $|\hat v|$", fields.reduced),
-        (r"Full $|v - v_\mathrm{steady}|$", fields.full - fields.steady),
+        (label.capitalize() + r" $|v - v_\mathrm{steady}|$", fields.full - fields.steady),
         (r"Error $|v - \hat v|$", fields.full - fields.reduced),
     ][: 2 * pairs]
     speeds = [np.linalg.norm(mesh.vectors(velocity), axis=1) for _, velocity in panels]
     grid = figure.subplots(*_grid(fields, pairs), sharex=True, sharey=True, squeeze=False)
+    boundary, margin = mesh.boundary(), 0.02 * np.ptp(mesh.points, axis=0).min()
     where = ", mid-plane" if mesh.sliced else ""
     for index, (axes, (title, velocity), speed) in enumerate(zip(grid.flat, panels, speeds, strict=True)):
         top = max(speeds[0].max(), speeds[1].max()) if index < 2 else speed.max()
         levels = np.linspace(0, top or 1.0, 25)
         colours = axes.tricontourf(triangles, speed, levels, cmap="viridis" if index < 2 else "magma")
+        # In a vector format, outlines of the same colour close the hairline gaps between the bands.
+        for band in [colours] if isinstance(colours, Collection) else colours.collections:
+            band.set(edgecolor="face", linewidth=0.2)
+        axes.add_collection(
+            LineCollection(list(boundary), colors="k", linewidths=0.9, capstyle="round", zorder=3)
+        )
         if index < 3 and mesh.unknowns.shape[1] > 1 and speed.any():
             _draw_streamlines(axes, triangles, mesh.vectors(velocity), _aspect(fields))
         labels = ScalarFormatter(useMathText=True)
@@ -62,8 +70,12 @@ def draw_fields(figure: FigureBase, fields: Fields, pairs: int) -> None:
         figure.colorbar(colours, cax=bar, ticks=MaxNLocator(4), format=labels)
         axes.set(
             aspect="equal",
-            xlim=(triangles.x.min(), triangles.x.max()),
-            ylim=(triangles.y.min(), triangles.y.max()),
+            xlim=(triangles.x.min() - margin, triangles.x.max() + margin),
+            ylim=(triangles.y.min() - margin, triangles.y.max() + margin),
+            xlabel="$x_1$",
+            ylabel="$x_2$",
         )
+        axes.label_outer()
+        axes.spines[:].set_visible(False)
         axes.set_title(f"{title}, $t$ = {fields.time:.4g}{where}" if index < 2 else title)
         axes.grid(False)

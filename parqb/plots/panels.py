@@ -5,75 +5,83 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from parqb.analysis.comparison import Comparison, Gains
+from parqb.analysis.comparison import Responses, frequencies_for
+from parqb.plots.style import FULL, REDUCED
 from parqb.rom.model import ReducedModel
 
 _COLOURS = 10
 _MARKERS = 40
 
 
-def _shown_outputs(comparison: Comparison) -> np.ndarray:
+def _shown_outputs(comparison: Responses) -> np.ndarray:
     """All of them, or those that move most if there are more than colours."""
     return np.sort(np.argsort(-np.ptp(comparison.full, axis=0), kind="stable")[:_COLOURS])
 
 
-def draw_outputs(axes: Axes, comparison: Comparison) -> None:
+def draw_input(axes: Axes, comparison: Responses) -> None:
+    signals = np.unique(comparison.u, axis=1)
+    if signals.shape[1] == 1:
+        axes.plot(comparison.times, signals, color="k")
+    else:
+        for k in range(min(comparison.u.shape[1], _COLOURS)):
+            axes.plot(comparison.times, comparison.u[:, k], label=f"$u_{{{k + 1}}}$")
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, borderaxespad=0.1, handlelength=1)
+    axes.set(xlabel="time $t$", ylabel="$u$", xlim=comparison.times[[0, -1]])
+    left_out = comparison.u.shape[1] - _COLOURS if signals.shape[1] > 1 else 0
+    axes.set_title(f"Input ({left_out} not shown)" if left_out > 0 else "Input")
+
+
+def draw_outputs(axes: Axes, comparison: Responses) -> None:
     times, shown = comparison.times, _shown_outputs(comparison)
-    marked = slice(None, None, max(1, len(times) // _MARKERS))
+    marked = max(1, len(times) // _MARKERS)
     full, reduced, label = comparison.full[:, shown], comparison.reduced[:, shown], "$y$"
     if np.ptp(full, axis=0).max() < 0.2 * np.ptp(full):  # The steady values would flatten every curve.
         full, reduced, label = full - full[0], reduced - full[0], "$y - y(0)$"
     for colour in range(len(shown)):
-        axes.plot(times, full[:, colour], color=f"C{colour}")
-        axes.plot(times[marked], reduced[marked, colour], "o", color=f"C{colour}", fillstyle="none")
+        axes.plot(times, full[:, colour], color=f"C{colour}", **FULL)
+        axes.plot(times, reduced[:, colour], color=f"C{colour}", markevery=marked, **REDUCED)
     styles = [
-        Line2D([], [], color="k", label=f"full, $n_v$ = {comparison.n_v}"),
-        Line2D(
-            [],
-            [],
-            color="k",
-            marker="o",
-            fillstyle="none",
-            linestyle="",
-            label=f"reduced, $r$ = {comparison.rom.order}",
-        ),
+        Line2D([], [], color="k", label=f"{comparison.label}, $n_v$ = {comparison.n_v}", **FULL),
+        Line2D([], [], color="k", label=f"reduced, $r$ = {comparison.rom.order}", **REDUCED),
     ]
     axes.legend(handles=styles, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0.1)
     left_out = comparison.rom.outputs - len(shown)
-    axes.set(xlabel="$t$", ylabel=label, xlim=times[[0, -1]])
+    axes.set(xlabel="time $t$", ylabel=label, xlim=times[[0, -1]])
     axes.set_title(f"Outputs ({left_out} not shown)" if left_out else "Outputs")
 
 
-def draw_errors(axes: Axes, comparison: Comparison) -> None:
+def draw_errors(axes: Axes, comparison: Responses) -> None:
     errors = abs(comparison.full - comparison.reduced)
     for k in _shown_outputs(comparison):
         axes.plot(comparison.times, errors[:, k], linewidth=0.8, label=f"$y_{{{k + 1}}}$")
     if largest := errors.max():
         axes.set_ylim(1e-4 * largest, 3 * largest)
         axes.set_yscale("log", nonpositive="mask")
-    overall = comparison.errors()
-    axes.set(xlabel="$t$", ylabel=r"$|y - \hat y|$", xlim=comparison.times[[0, -1]])
+    overall = comparison.error
+    axes.set(xlabel="time $t$", ylabel=r"$|y - \hat y|$", xlim=comparison.times[[0, -1]])
     axes.set_title(f"Errors: {overall:.1e} relative, overall" if np.isfinite(overall) else "Errors")
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1)
 
 
-def draw_gains(axes: Axes, rom: ReducedModel, gains: Gains) -> None:
+def draw_gains(axes: Axes, comparison: Responses) -> None:
     def largest(response: np.ndarray) -> np.ndarray:
         return np.linalg.norm(response, 2, axis=(1, 2))
 
-    fine = np.geomspace(gains.frequencies[0], gains.frequencies[-1], 300)
-    reduced = largest(rom.transfer_function(1j * fine))
-    axes.plot(fine, reduced, color="C1", label="reduced")
-    solved = np.isfinite(gains.full).all(axis=(1, 2))
-    if solved.any():
+    rom, gains = comparison.rom, comparison.gains
+    marked = frequencies_for(rom, _MARKERS) if gains is None else gains.frequencies
+    if gains is not None and (solved := np.isfinite(gains.full).all(axis=(1, 2))).any():
         frequencies, full = gains.frequencies[solved], gains.full[solved]
-        axes.plot(frequencies, largest(full), ".", color="C0", markersize=5, label="full")
+        axes.plot(frequencies, largest(full), color="k", label="full", **FULL)
         error = largest(full - rom.transfer_function(1j * frequencies))
-        axes.plot(frequencies, error, ".:", color="0.4", label="error")
+        axes.plot(frequencies, error, ":", color="C3", label="error")
+    between = 300 // len(marked)  # The model's markers fall on the system's frequencies.
+    fine = np.geomspace(marked[0], marked[-1], between * (len(marked) - 1) + 1)
+    reduced = largest(rom.transfer_function(1j * fine))
+    axes.plot(fine, reduced, color="k", label="reduced", markevery=between, **REDUCED)
     axes.set(
         xscale="log",
         yscale="log" if reduced.any() else "linear",
-        xlabel=r"$\omega$",
+        xlabel=r"angular frequency $\omega$",
         ylabel=r"$\|G(i\omega)\|_2$",
     )
     axes.set_title("Frequency response, linearised")
@@ -96,13 +104,13 @@ def draw_poles(axes: Axes, rom: ReducedModel) -> None:
     axes.set_title("Poles of the reduced model")
 
 
+def has_sweeps(rom: ReducedModel) -> bool:
+    return bool((rom.history.get("pole_change", np.zeros(0)) > 0).any())
+
+
 def draw_convergence(axes: Axes, rom: ReducedModel) -> None:
     axes.set_title("Convergence")
-    changes = rom.history.get("pole_change", np.zeros(0))
-    if not (changes > 0).any():
-        axes.text(0.5, 0.5, "the model records no iteration", ha="center", transform=axes.transAxes)
-        axes.set(xticks=[], yticks=[])
-        return
+    changes = rom.history["pole_change"]
     sweeps, full = np.arange(1, len(changes) + 1), rom.history.get("full", np.ones(len(changes))) > 0
     axes.semilogy(sweeps, changes, color="0.6", linewidth=0.8)
     axes.semilogy(sweeps[full], changes[full], ".", color="C0", markersize=5, label="full-size sweep")

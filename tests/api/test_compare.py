@@ -1,19 +1,100 @@
+import json
+import warnings
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import parqb
-from parqb.api import compare
-from tests.support.dense_systems import random_arrays
+from parqb.api import comparing
+from tests.support.dense_systems import integrate_dae, random_arrays
+
+pytestmark = pytest.mark.ranks
+
+TIMES = np.linspace(0, 1, 5)
+LAG = {"A": [[-1.0, 0.0], [0.0, -2.0]], "B": [[1.0], [1.0]], "C": [[1.0, 0.0]]}
 
 
-@pytest.mark.parametrize(("quiet_seconds", "lines"), [(0.0, 6), (3600.0, 1)])
-def test_only_a_long_simulation_tells_its_progress(monkeypatch, quiet_seconds, lines):
-    monkeypatch.setattr(compare, "_QUIET_SECONDS", quiet_seconds)
+def exact_model(arrays):
+    with parqb.QBSystem(**arrays) as system:
+        return parqb.dense_model(system)
+
+
+def test_every_rank_gets_both_responses_and_their_errors(comm, shared_folder):
+    arrays, times = random_arrays(terms="H B2"), np.linspace(0, 0.3, 31)
+    rates = np.array([1.0, 2.0])
+    y = integrate_dae(arrays, lambda t: np.sin(rates * t), lambda t: rates * np.cos(rates * t), times)
+    with parqb.QBSystem(**arrays) as system, system.linearise() as flow:
+        rom = parqb.dense_model(flow)
+        rom = replace(rom, y0=rom.y0 + np.array([0, 0.01, 0])) if comm.rank == 0 else None
+        found = parqb.compare(flow, rom, ["sin(t)", "sin(2*t)"], times, report=shared_folder / "r.json")
+    assert isinstance(found, parqb.Comparison)
+    np.testing.assert_allclose(found.u, np.sin(np.outer(times, rates)))
+    np.testing.assert_allclose(found.full, y, atol=1e-3)
+    np.testing.assert_allclose(found.reduced, y + np.array([0, 0.01, 0]), atol=1e-3)
+    gap = 0.01 * len(times) ** 0.5
+    assert found.error == pytest.approx(gap / np.linalg.norm(y - y[0]), rel=1e-2)
+    assert found.output_errors == pytest.approx([0, gap / np.linalg.norm((y - y[0])[:, 1]), 0], 1e-2, 1e-3)
+    assert json.loads((shared_folder / "r.json").read_text()) == found.report()
+
+
+@pytest.mark.parametrize(("quiet_seconds", "lines"), [(0.0, 7), (3600.0, 2)])
+def test_only_a_long_simulation_tells_its_progress(comm, monkeypatch, quiet_seconds, lines):
+    monkeypatch.setattr(comparing, "_QUIET_SECONDS", quiet_seconds)
     told = []
-    with parqb.QBSystem(**random_arrays(seed=3, n_v=30, n_p=6)) as system:
-        rom = parqb.reduce(system, 4).rom
-        compare.compare(
-            system, rom, "0.1*sin(t)", np.linspace(0, 1, 5), compare.Wishes(), "auto", told.append
+    with parqb.QBSystem(**LAG) as system:
+        parqb.compare(system, parqb.dense_model(system), 1, TIMES, progress=told.append)
+    assert len(told) == (lines if comm.rank == 0 else 0)
+    assert comm.bcast(told)[-1].startswith("step 4 of 4") == (lines > 2)
+
+
+@pytest.mark.parametrize("culprit", ["the full system", "the reduced model"])
+def test_a_blow_up_names_the_model_that_failed(culprit):
+    H = np.array([[50.0, 0, 0, 0], [0, 0, 0, 0]])  # x' = 50 x² − x + 1 has no solution beyond t = 0.25.
+    rom = parqb.ReducedModel(E=np.eye(2), **LAG, H=H if culprit == "the reduced model" else None)
+    with (
+        parqb.QBSystem(**LAG, H=H) as system,
+        pytest.raises(parqb.SolverError, match=f"^{culprit} failed.*t = 0.2"),
+    ):
+        parqb.compare(system, rom, 1, TIMES)
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "blamed"),
+    [("B1", np.fliplr, "B"), ("C1", np.flipud, "C"), ("A11", lambda A: 1.1 * A, "A")],
+)
+def test_a_model_of_another_source_is_pointed_out(name, change, blamed):
+    arrays = random_arrays(terms="")
+    rom = exact_model(arrays)
+    rom.settings["source"] = {"file": "wake.mat", "keywords": {"inputs": [0, 3]}}
+    with parqb.QBSystem(**arrays | {name: change(arrays[name])}) as system, warnings.catch_warnings():
+        warnings.simplefilter("error", parqb.ParqbWarning)
+        with pytest.raises(parqb.ParqbWarning, match=rf"projection in {blamed}\..*wake.mat.*inputs = 0,3"):
+            parqb.compare(system, rom, 1, TIMES)
+
+
+@pytest.mark.filterwarnings("error:the reduced model was made")
+@pytest.mark.filterwarnings("ignore:.*converge")
+def test_a_systems_own_model_draws_no_warning():
+    with parqb.QBSystem(**random_arrays(terms="H N B2 C2 v0")) as system:
+        rom = parqb.reduce(system, 6, max_iter=3, stability_check=False).rom
+        found = parqb.compare(system, rom, "sin(t)", TIMES / 100)
+    np.testing.assert_allclose(found.reduced[0], found.full[0], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"rom": 3}, "`rom` must be a ReducedModel"),
+        ({"system": np.eye(2)}, "`system` must be"),
+        ({"solver": "lu"}, "`solver` must be one of"),
+        ({"fields": True}, "`fields` needs the array `coordinates`"),
+        ({"fields": True, "field_time": 2}, "`field_time` must be from 0 to 1"),
+        ({"plot": "plot.txt"}, "`plot` plot.txt names no picture format"),
+    ],
+)
+def test_bad_arguments_are_named(keywords, message):
+    with parqb.QBSystem(**LAG) as system, pytest.raises(parqb.InputError, match=message):
+        parqb.compare(
+            **{"system": system, "rom": parqb.dense_model(system), "u": 1, "times": TIMES} | keywords
         )
-    assert len(told) == lines
-    assert told[-1].startswith("step 4 of 4") == (lines > 1)

@@ -3,10 +3,7 @@ import pytest
 from scipy.sparse import identity
 
 import parqb
-from parqb.analysis.frequency import frequency_response
 from parqb.api.info import dense_model, eigenvalues
-from parqb.api.system import distributed
-from parqb.linearised.dynamics import Dynamics
 from tests.support.dense_systems import completed, integrate_dae, random_arrays
 
 pytestmark = pytest.mark.ranks
@@ -36,5 +33,8 @@ def test_the_frequency_response_is_that_of_the_whole_pencil(m, p):
     s = completed(arrays)
     pencil = np.block([[2.5j * s.E11 - s.A11, -s.A12], [-s.A21, np.zeros((4, 4))]])
     expected = np.hstack([s.C1, s.C2]) @ np.linalg.solve(pencil, np.vstack([s.B1, s.B2]))
-    with parqb.QBSystem(**arrays) as system, Dynamics(distributed(system)) as dynamics:
-        np.testing.assert_allclose(frequency_response(dynamics, np.array([2.5]))[0], expected, rtol=1e-9)
+    with parqb.QBSystem(**arrays) as system:
+        np.testing.assert_allclose(parqb.frequency_response(system, [1, 2.5])[1], expected, rtol=1e-9)
+        assert parqb.frequency_response(system, 2.5).shape == (p, m)
+        with pytest.raises(parqb.InputError, match="`frequencies`"):
+            parqb.frequency_response(system, [2.5j])

@@ -73,7 +73,7 @@ def test_bad_requests_are_refused(tmp_path, exact, flags, message):
 def test_a_model_that_blows_up_ends_the_run_before_the_full_simulation(tmp_path, exact):
     replace(exact, H=1e4 * exact.H).save(tmp_path / "rom.h5")
     done = run_parqb(*RUN, cwd=tmp_path, status=1)
-    assert "blew up" in done.stderr and "simulating" not in done.stdout
+    assert "the reduced model failed" in done.stderr and "simulating" not in done.stdout
 
 
 @pytest.mark.slow

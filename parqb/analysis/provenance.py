@@ -1,0 +1,91 @@
+"""Whether a reduced model was made from a given system. Only rank 0's model is read."""
+
+import numpy as np
+
+from parqb.errors import InputError
+from parqb.linearised.dynamics import Dynamics
+from parqb.parallel.failure import on_root
+from parqb.parallel.matrices import multiply
+from parqb.parallel.messenger import Messenger
+from parqb.rom.model import ReducedModel
+from parqb.system.distributed import DistributedSystem
+
+_SAME = 1e-3
+"""The relative gap that two searches for one steady state stay well within."""
+_ROUNDING = 1e-10
+_PROBES = 4
+
+
+def _remedy(rom: ReducedModel) -> str:
+    source = rom.settings.get("source")
+    record = f". It was made from {_described(source)}" if source else ""
+    return f"Give the system, `reynolds` and `inputs` that the model was made from{record}"
+
+
+def _described(source: object) -> str:
+    if not isinstance(source, dict):
+        return ",".join(map(str, source)) if isinstance(source, list) else str(source)
+    given = {name: value for name, value in source.items() if value not in (None, {})}
+    return ", ".join(
+        _described(value) if isinstance(value, dict) else f"{name} = {_described(value)}"
+        for name, value in given.items()
+    )
+
+
+def check_sizes(system: DistributedSystem, rom: ReducedModel) -> None:
+    """Call this on rank 0."""
+    sizes = {"input(s)": (rom.inputs, system.inputs), "output(s)": (rom.outputs, system.outputs)}
+    if rom.V is not None:
+        sizes["velocities"] = (len(rom.V), system.n_v)
+    for what, (reduced, full) in sizes.items():
+        if reduced != full:
+            raise InputError(
+                f"the reduced model is for {reduced} {what}, but the system has {full}. {_remedy(rom)}"
+            )
+
+
+def _check_steady_state(rom: ReducedModel, steady: np.ndarray) -> None:
+    if rom.v_steady is None or rom.v_steady.shape != steady.shape:
+        return
+    gap, size = np.linalg.norm(rom.v_steady - steady), max(map(np.linalg.norm, (steady, rom.v_steady)))
+    if gap > _SAME * size:
+        raise InputError(
+            f"the reduced model's steady state differs from the system's by {gap / size:.1%}. {_remedy(rom)}"
+        )
+
+
+def _foreign_matrices(dynamics: Dynamics, rom: ReducedModel) -> list[str]:
+    """Which of Â = Wᵀ A V, B̂ = Wᵀ B and Ĉ = C V fail, tested on a few random combinations of the states."""
+    velocity, trial, test = dynamics.velocity, np.zeros((0, _PROBES)), np.zeros((0, _PROBES))
+
+    def sketch() -> list[np.ndarray]:
+        nonlocal trial, test
+        assert rom.V is not None and rom.W is not None
+        x, z = np.random.default_rng(0).standard_normal((2, rom.order, _PROBES))
+        z[~rom.W.any(axis=0)] = 0  # The state that carries v0 has no test vector.
+        trial, test = rom.V @ x, rom.W @ z
+        return [z.T @ rom.A @ x, z.T @ rom.B, (rom.C @ x).T]
+
+    recorded = on_root(dynamics.comm, sketch)
+    V, W = velocity.distribute(trial), velocity.distribute(test)
+    products = {"A": (W, multiply(dynamics.A, V)), "B": (W, dynamics.B), "C": (V, dynamics.Ct)}
+    foreign = []
+    for (name, (basis, block)), own in zip(products.items(), recorded, strict=True):
+        # Column by column, so that a strong input or output hides no weak one.
+        gaps, sizes = np.linalg.norm([velocity.inner(basis, block) - own, own], axis=1)
+        if (gaps > _SAME * sizes + _ROUNDING * velocity.norm(basis) * velocity.column_norms(block)).any():
+            foreign.append(name)
+    return foreign
+
+
+def check_origin(dynamics: Dynamics, rom: ReducedModel) -> None:
+    """Refuse a model of another steady state, and warn of one that is no projection of this system."""
+    comm, steady = dynamics.comm, dynamics.velocity.collect(dynamics.v_steady)
+    on_root(comm, lambda: _check_steady_state(rom, steady))
+    if on_root(comm, lambda: rom.V is None or rom.W is None):
+        return
+    if foreign := comm.bcast(_foreign_matrices(dynamics, rom)):
+        Messenger(comm).warn(
+            "the reduced model was made from another system, or edited: it differs from this system's "
+            f"projection in {' and '.join(foreign)}. {on_root(comm, lambda: _remedy(rom))}"
+        )

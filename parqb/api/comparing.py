@@ -1,0 +1,224 @@
+"""The steps of `parqb.compare`. Only rank 0 reads the reduced model."""
+
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parqb.analysis.fields import FieldRecorder
+from parqb.analysis.frequency import plotted_gains
+from parqb.analysis.provenance import check_origin, check_sizes
+from parqb.analysis.simulation import checked_input, output_at, trajectory
+from parqb.api.comparison import Comparison
+from parqb.api.keywords import is_path
+from parqb.api.loading import SystemFile, sizes
+from parqb.api.system import communicator, distributed, prepared
+from parqb.errors import InputError, ParqbWarning, SolverError
+from parqb.files import PathLike, check_outputs, make_folder, paths_in
+from parqb.io.outputs import write_json
+from parqb.io.paraview import INDEX, series_files
+from parqb.linearised.dynamics import Dynamics
+from parqb.parallel.failure import on_root, together
+from parqb.parallel.machine import BlasThreads
+from parqb.parallel.messenger import Messenger
+from parqb.rom.model import ReducedModel, load_rom
+from parqb.signals.input import InputSignal, input_on
+from parqb.stepping.esdirk import checked_times
+from parqb.system.distributed import DistributedSystem
+
+_QUIET_SECONDS = 60.0
+_FULL_SIZE_ARRAYS: dict[str, Any] = dict.fromkeys(
+    ("V", "W", "v_steady", "Omega", "coordinates", "components")
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompareOptions:
+    """`parqb.compare` describes them."""
+
+    solver: str
+    gains: bool
+    fields: bool
+    field_time: float | None
+    plot: PathLike | None
+    figures: PathLike | None
+    figure_format: str
+    paraview: PathLike | None
+    report: PathLike | None
+    progress: Callable[[str], None] | None
+
+    @property
+    def draws_fields(self) -> bool:
+        return self.fields or self.plot is not None or self.figures is not None
+
+    @property
+    def figure_paths(self) -> list[Path]:
+        names = (f"{name}.{self.figure_format}" for name in ("response", "fields"))
+        return [] if self.figures is None else [Path(self.figures, name) for name in names]
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """What the model is measured against."""
+
+    label: str
+    """Its name in the plots."""
+    steps: Iterator[tuple[np.ndarray, np.ndarray]]
+    """At each time, the outputs and this rank's rows of w. Every rank reads it to its end."""
+
+
+@contextmanager
+def _failing_as(culprit: str) -> Iterator[None]:
+    try:
+        yield
+    except SolverError as error:
+        raise SolverError(f"{culprit} failed: {error}") from error
+
+
+def _full_simulation(
+    dynamics: Dynamics, signal: InputSignal, times: np.ndarray, options: CompareOptions, tell: Messenger
+) -> Baseline:
+    def steps() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        last, began, told = len(times) - 1, time.perf_counter(), 0.0
+        tell(f"simulating the full system: {last} steps to t = {times[-1]:g}")
+        with _failing_as("the full system"):
+            for step, w in enumerate(trajectory(dynamics, signal, times)):
+                # The ranks' clocks differ, and `tell` is collective.
+                if (seconds := dynamics.comm.bcast(time.perf_counter() - began)) - told >= _QUIET_SECONDS:
+                    tell(f"step {step} of {last}, after {seconds:.0f} s")
+                    told = seconds
+                yield output_at(dynamics, signal, times[step], w), w
+
+    return Baseline("full", steps())
+
+
+def _check_request(options: CompareOptions, times: np.ndarray, sources: list[PathLike]) -> None:
+    if options.field_time is not None and not times[0] <= options.field_time <= times[-1]:
+        raise InputError(f"`field_time` must be from {times[0]:g} to {times[-1]:g}, not {options.field_time}")
+    if options.field_time is not None and not options.draws_fields:
+        warnings.warn("`field_time` is ignored, because no fields are drawn", ParqbWarning, stacklevel=4)
+    if options.figure_format != "png" and options.figures is None:
+        warnings.warn("`figure_format` is ignored without `figures`", ParqbWarning, stacklevel=4)
+    if options.plot is not None:
+        from parqb.plots.style import check_format
+
+        check_format(options.plot)
+    for folder in (options.figures, options.paraview):
+        if folder is not None:
+            make_folder(folder)
+    series = [] if options.paraview is None else series_files(Path(options.paraview))
+    check_outputs([options.plot, options.report, *options.figure_paths, *series], sources)
+
+
+def _has_fields(system: DistributedSystem, rom: ReducedModel, options: CompareOptions) -> bool:
+    """A plot goes without fields that cannot be drawn, but a keyword that asks for them is refused."""
+    needs = {"the array `coordinates` in the system": system.coordinates, "a model with its basis V": rom.V}
+    missing = [what for what, array in needs.items() if array is None]
+    for keyword in ("paraview", "field_time", "fields"):
+        if missing and getattr(options, keyword) is not None and getattr(options, keyword) is not False:
+            raise InputError(f"`{keyword}` needs {missing[0]}. Leave `{keyword}` out")
+    return not missing and (options.draws_fields or options.paraview is not None)
+
+
+def _compare(
+    whole: Any, rom: ReducedModel, u: Any, times: np.ndarray, options: CompareOptions, tell: Messenger
+) -> Comparison:
+    system, comm, states = distributed(whole), whole.comm, np.zeros(0)
+    on_root(comm, lambda: check_sizes(system, rom))
+    has_fields = on_root(comm, lambda: _has_fields(system, rom, options))
+    with together(comm):
+        signal = input_on(times, u, system.inputs)
+        inputs = np.array([signal(t) for t in times])
+
+    def simulate_model() -> tuple[np.ndarray, float]:
+        nonlocal states
+        with _failing_as("the reduced model"):
+            if has_fields:
+                states = rom.states(signal, times)
+            began = time.perf_counter()
+            return rom.simulate(signal, times), time.perf_counter() - began
+
+    with prepared(whole, options.solver) as dynamics:
+        check_origin(dynamics, rom)
+        checked_input(dynamics, signal, times)
+        # The model runs first, so that its failure shows before the long simulation.
+        reduced, reduced_seconds = on_root(comm, simulate_model)
+        recorder = None
+        if has_fields:
+            recorder = FieldRecorder(
+                dynamics,
+                times,
+                lambda step: rom.velocity(states[step], inputs[step]),
+                plotted=options.draws_fields,
+                field_time=options.field_time,
+                paraview=options.paraview,
+            )
+        full, full_seconds, resumed = np.empty_like(reduced), 0.0, time.perf_counter()
+        baseline = _full_simulation(dynamics, signal, times, options, tell)
+        for step, (y, w) in enumerate(baseline.steps):
+            full[step] = y
+            full_seconds += time.perf_counter() - resumed
+            if recorder is not None:
+                recorder.record(step, w, inputs[step])
+            resumed = time.perf_counter()
+        return Comparison(
+            rom=on_root(comm, lambda: replace(rom, **_FULL_SIZE_ARRAYS)),
+            n_v=system.n_v,
+            times=times,
+            u=inputs,
+            full=full,
+            reduced=reduced,
+            seconds=comm.bcast({"full": full_seconds, "reduced": reduced_seconds}),
+            label=baseline.label,
+            fields=None if recorder is None else recorder.fields(),
+            gains=plotted_gains(dynamics, rom) if options.gains or options.plot is not None else None,
+        )
+
+
+def _write_files(comparison: Comparison, options: CompareOptions) -> None:
+    written: list[PathLike] = [] if options.paraview is None else [Path(options.paraview, INDEX)]
+    if options.report is not None:
+        write_json(options.report, comparison.report())
+        written.append(options.report)
+    if options.plot is not None or options.figures is not None:
+        from parqb.plots import figures
+
+        if options.plot is not None:
+            figures.overview(comparison, options.plot)
+            written.append(options.plot)
+        drawings = [figures.response] + ([] if comparison.fields is None else [figures.fields])
+        for draw, path in zip(drawings, options.figure_paths, strict=False):
+            draw(comparison, path)
+            written.append(path)
+    if options.progress is not None:
+        for name in written:
+            options.progress(f"wrote {os.fspath(name)}")
+
+
+def run_comparison(system: Any, rom: Any, u: Any, times: ArrayLike, options: CompareOptions) -> Comparison:
+    """Check the request, load what is given as a file, compare, and write the files."""
+    comm = communicator(None) if is_path(system) else distributed(system).comm
+    tell = Messenger(comm, options.progress)
+    with together(comm):
+        grid = checked_times(times)
+        if comm.rank == 0:
+            sources = paths_in([system, rom, u])
+            rom = load_rom(rom) if is_path(rom) else rom
+            if not isinstance(rom, ReducedModel):
+                raise InputError(f"`rom` must be a ReducedModel or its file, not a {type(rom).__name__}")
+            _check_request(options, grid, sources)
+    with BlasThreads(comm).limited(), ExitStack() as stack:
+        if is_path(system):
+            file = system if isinstance(system, SystemFile) else SystemFile(system, {})
+            system = stack.enter_context(file.load())
+        tell(sizes(system))
+        comparison = _compare(system, rom, u, grid, options, tell)
+    on_root(comm, lambda: _write_files(comparison, options))
+    return comparison

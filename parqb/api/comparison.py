@@ -1,0 +1,46 @@
+"""What a comparison returns."""
+
+from typing import TYPE_CHECKING
+
+from parqb.analysis.comparison import Responses
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Comparison(Responses):
+    """What `compare` returns, on every rank: the responses of a system and its model to one input.
+
+    Attributes
+    ----------
+    times : ndarray of shape (k,)
+        The times of the rows of the other arrays.
+    u : ndarray of shape (k, inputs)
+        The input.
+    full, reduced : ndarray of shape (k, outputs)
+        The physical outputs y of the system, and ŷ of the model.
+    error : float
+        ‖y − ŷ‖ / ‖y − y(0)‖, in the Frobenius norm. It is not finite if y never moves.
+    output_errors : ndarray of shape (outputs,)
+        The same ratio for each output.
+    seconds : dict
+        The run times of the "full" and the "reduced" simulation.
+    """
+
+    def plot(self) -> "Figure":
+        """Draw the input, the outputs, their errors, and the model's frequency response and poles.
+
+        The system's frequency response is added if `compare` was given ``gains=True``. The velocity fields
+        are added on rank 0 if it was given ``fields=True``. No other rank need make this call.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Not managed by pyplot, so it needs no display. Write it with its `savefig`.
+        """
+        from parqb.plots.figures import overview
+
+        return overview(self)
+
+    def __repr__(self) -> str:
+        return f"Comparison(order={self.rom.order}, n_v={self.n_v}, error={self.error:.3e})"
