@@ -3,18 +3,35 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
-from parqb.api.keywords import Count, File, Indices, Positive, check_keywords
+from parqb.api.keywords import Count, File, Indices, Positive, Rule, check_keywords, is_positive
 from parqb.api.system import LinearisedSystem, QBSystem, communicator, distributed
 from parqb.errors import InputError
 from parqb.files import PathLike
 
 
+def is_range(value: Any) -> bool:
+    """Whether `value` is two positive numbers in rising order."""
+    is_pair = len(value) == 2 if isinstance(value, tuple | list) else getattr(value, "shape", None) == (2,)
+    return is_pair and all(map(is_positive, value)) and bool(value[0] < value[1])
+
+
+Reynolds = Annotated[
+    float | tuple[float, float],
+    Rule(
+        "a positive number, or a range from a lower to a higher one",
+        lambda value: is_positive(value) or is_range(value),
+        lambda text: tuple(map(float, text.split(":"))) if ":" in text else float(text),
+        "RE|LOW:HIGH",
+    ),
+]
+
+
 def load_system(
     path: File,
     *,
-    reynolds: Positive | None = None,
+    reynolds: Reynolds | None = None,
     inputs: Indices | None = None,
     pressure_outputs: bool = False,
     robin_penalty: Positive | None = None,
@@ -26,8 +43,9 @@ def load_system(
     ----------
     path : str or path
         A system file, a MATLAB, NumPy or HDF5 file, or a folder of matrices.
-    reynolds : float, optional
-        The Reynolds number, for the benchmark layout of Behr, Benner and Heiland.
+    reynolds : float or pair of float, optional
+        The Reynolds number, or a range of them, for the benchmark layout of Behr, Benner and Heiland and
+        for a system with a viscous part.
     inputs : sequence of int, optional
         Keep only these inputs, counted from 0.
     pressure_outputs : bool
@@ -59,13 +77,13 @@ def load_system(
                 robin_penalty=robin_penalty,
             ),
         )
-    elif reynolds is not None or pressure_outputs or robin_penalty is not None:
+    elif pressure_outputs or robin_penalty is not None:
         raise InputError(
-            f"{path}: `reynolds`, `pressure_outputs` and `robin_penalty` are for the benchmark layout, "
+            f"{path}: `pressure_outputs` and `robin_penalty` are for the benchmark layout, "
             "and this file's matrices are used as they are. Leave them out"
         )
     else:
-        rows = read_system_file(path, comm, inputs)
+        rows = read_system_file(path, comm, inputs, reynolds)
     return QBSystem._from_rows(rows, comm)
 
 
@@ -94,7 +112,9 @@ def save_system(system: QBSystem | LinearisedSystem, path: File) -> None:
         The file to write. All ranks make the call.
     """
     check_keywords(save_system, locals())
+    from parqb.hdf5 import warn_of_suffix
     from parqb.io.system_file import write_system_file
+    from parqb.parallel.failure import on_root
     from parqb.parallel.layout import Layout
 
     inside = distributed(system)
@@ -105,10 +125,11 @@ def save_system(system: QBSystem | LinearisedSystem, path: File) -> None:
         share = Layout.even(inside.comm, inside.n_v)
         rows.steady_guess = inside.velocity.restore(system._dynamics.v_steady, share)
     write_system_file(path, rows, inside.comm)
+    on_root(inside.comm, lambda: warn_of_suffix(path))
 
 
 def cavity(
-    dimension: Count = 2, cells: Count = 20, reynolds: Positive = 100.0, *, comm: Any = None
+    dimension: Count = 2, cells: Count = 20, reynolds: Reynolds = 100.0, *, comm: Any = None
 ) -> QBSystem:
     """The lid-driven cavity of Benner and Goyal, with Taylor–Hood elements. All ranks make the call.
 
@@ -120,8 +141,8 @@ def cavity(
         The unit square, or the unit cube.
     cells : int
         The cells along each side.
-    reynolds : float
-        The Reynolds number.
+    reynolds : float or pair of float
+        The Reynolds number, or a range of them for a system that keeps it as a parameter.
     comm : mpi4py communicator, optional
         The ranks that share the system; all of them by default.
 
@@ -138,7 +159,10 @@ def cavity(
 
 
 def sizes(system: QBSystem | LinearisedSystem) -> str:
+    """The system's sizes, as the commands print them."""
     fixed = " (after fixing the constant pressure)" if system.pressure_fixed else ""
-    return (
+    text = (
         f"n_v = {system.n_v}, n_p = {system.n_p}{fixed}, {system.inputs} input(s), {system.outputs} output(s)"
     )
+    limits = system.reynolds_range
+    return text if limits is None else f"{text}, Reynolds numbers from {limits[0]:g} to {limits[1]:g}"

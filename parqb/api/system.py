@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from parqb.system.distributed import DistributedSystem
     from parqb.system.rows import SystemRows
 
-_ARRAYS = ("E11", "A11", "A12", "A21", "H", "N", "B1", "B2", "C1", "C2", "f", "g", "v0")
+_ARRAYS = ("E11", "A11", "A12", "A21", "H", "N", "B1", "B2", "C1", "C2", "D", "f", "g", "v0")
 
 
 class _Collective:
@@ -26,6 +26,7 @@ class _Collective:
     def _describe(self, system: "DistributedSystem") -> None:
         self.n_v, self.n_p, self.inputs, self.outputs = system.n_v, system.n_p, system.inputs, system.outputs
         self.comm, self.pressure_fixed = system.comm, system.pressure_fixed
+        self.reynolds_range = None if system.viscous is None else system.viscous.reynolds_range
 
     def destroy(self) -> None:
         raise NotImplementedError
@@ -59,24 +60,34 @@ class QBSystem(_Collective):
 
         E11 v' = A11 v + A12 p + H (v ⊗ v) + Σ N_k v u_k + B1 u + f,        v(0) = v0
              0 = A21 v + B2 u + g
-             y = C1 v + C2 p
+             y = C1 v + C2 p + D u
 
     Every rank makes the call. Use the system in a ``with`` block, or call `destroy`, to free its matrices.
 
     Parameters
     ----------
-    E11, A11, A12, A21, H, N, B1, B2, C1, C2, f, g, v0 : array, optional
+    E11, A11, A12, A21, H, N, B1, B2, C1, C2, D, f, g, v0 : array, optional
         NumPy, SciPy or PETSc arrays, of which only A11, an input and an output matrix are required. Of
         NumPy and SciPy arrays only rank 0's are read. Without `v0` the flow starts from its steady state.
+        B and C may also be a SLEPc BV or a list of Vec, with one vector for each input or output.
+    A_visc, f_visc : array, optional
+        The parts of A11 and f that are proportional to 1/Re.
+    reynolds : float, optional
+        The Reynolds number at which A11, f and those parts hold. `A_visc` needs it.
+    reynolds_range : pair of float, optional
+        The Reynolds numbers that a model is to cover. The system is then held at their middle in 1/Re.
     comm : mpi4py communicator, optional
         The ranks that share the system; all of them by default.
     **arrays
         The other names that files may use, such as ``A``, ``N1``, ``steady_guess`` or ``coordinates``.
+        ``E`` and ``A`` may hold velocities and pressures in one block, with zero rows and columns in ``E``.
 
     Attributes
     ----------
     n_v, n_p, inputs, outputs : int
         The numbers of velocities, pressures, inputs and outputs.
+    reynolds_range : pair of float or None
+        The range of a system that keeps the Reynolds number as a parameter.
     """
 
     def __init__(
@@ -92,16 +103,22 @@ class QBSystem(_Collective):
         B2: Any = None,
         C1: Any = None,
         C2: Any = None,
+        D: Any = None,
         f: Any = None,
         g: Any = None,
         v0: Any = None,
+        A_visc: Any = None,
+        f_visc: Any = None,
+        reynolds: float | None = None,
+        reynolds_range: tuple[float, float] | None = None,
         comm: Any = None,
         **arrays: Any,
     ) -> None:
         from parqb.io.layouts.sharing import rows_from_arrays
 
         comm = communicator(comm)
-        named = dict(zip(_ARRAYS, (E11, A11, A12, A21, H, N, B1, B2, C1, C2, f, g, v0), strict=True))
+        named = dict(zip(_ARRAYS, (E11, A11, A12, A21, H, N, B1, B2, C1, C2, D, f, g, v0), strict=True))
+        named |= {"A_visc": A_visc, "f_visc": f_visc, "reynolds": reynolds, "reynolds_range": reynolds_range}
         self._distribute(rows_from_arrays(comm, named | arrays), comm)
 
     @classmethod
@@ -120,6 +137,26 @@ class QBSystem(_Collective):
     @property
     def _distributed(self) -> "DistributedSystem":
         return self._alive or self._refuse_use()
+
+    def at(self, reynolds: Positive) -> "QBSystem":
+        """The system at one Reynolds number, if this one has a viscous part. All ranks make the call.
+
+        Parameters
+        ----------
+        reynolds : float
+            Any positive number: the result is exact outside `reynolds_range` too.
+
+        Returns
+        -------
+        QBSystem
+            An ordinary system with matrices of its own, which may outlive this one.
+        """
+        from parqb.system.reynolds import at_reynolds
+
+        check_keywords(QBSystem.at, locals())
+        system = QBSystem._from_rows(at_reynolds(self._distributed.to_rows(), reynolds), self.comm)
+        system.pressure_fixed = system._distributed.pressure_fixed = self.pressure_fixed
+        return system
 
     def linearise(self, *, solver: Solver = "auto", memory: Positive | None = None) -> "LinearisedSystem":
         """Check the system's structure and find its steady state, once for all later calls.

@@ -12,16 +12,21 @@ from parqb.errors import InputError
 from parqb.flows.assembly import add_matrices, add_vectors, for_each_component
 from parqb.flows.grid import Grid
 from parqb.flows.taylor_hood import TaylorHood
+from parqb.io.layouts.limits import check_fits
+from parqb.parallel.failure import together
 from parqb.parallel.runtime import Comm
 from parqb.parallel.shares import even_offsets
 from parqb.system.quadratic.assembly import assemble, cell_jacobians
-from parqb.system.rows import ElementForm, SystemRows
+from parqb.system.reynolds import NumberOrRange, middle_and_range
+from parqb.system.rows import ElementForm, SystemRows, ViscousPart
 
 CONTROL_REGION = np.array([[0.4, 0.6], [0.2, 0.3], [0.4, 0.6]])
 """Ω_c: its extent along x, y and, in 3D, z."""
 
 OBSERVED_POINTS = np.array([[x, y, 0.5] for y in (0.55, 0.65) for x in (0.475, 0.525)])
 """The centres of the quarters of Ω_o. Outputs 2k and 2k + 1 are the x and y velocity at point k."""
+
+_LEAST_BYTES_PER_VELOCITY = 1000
 
 
 class _Patch:
@@ -38,13 +43,18 @@ class _Patch:
         self.on_lid = (points[:, :, 1] == 2 * grid.cells) & (grid.on_wall(points).sum(axis=2) == 1)
 
 
-def _check(dimension: int, cells: int, reynolds: float) -> None:
+def _check(dimension: int, cells: int, comm: Comm) -> None:
     if dimension not in (2, 3):
         raise InputError(f"the cavity has 2 or 3 dimensions, not {dimension}")
     if cells < 2:
         raise InputError(f"the cavity needs at least 2 cells along each side, not {cells}")
-    if not 0 < reynolds < np.inf:
-        raise InputError(f"the Reynolds number must be positive and finite, not {reynolds}")
+    own_velocities = dimension * (2 * int(cells) - 1) ** dimension // comm.size
+    with together(comm):
+        check_fits(
+            "a rank's part of this cavity",
+            _LEAST_BYTES_PER_VELOCITY * own_velocities,
+            "Use fewer `cells`, or more nodes",
+        )
 
 
 def _share(size: int, comm: Comm) -> range:
@@ -60,12 +70,14 @@ def _convection(grid: Grid, element: TaylorHood, comm: Comm) -> ElementForm:
     return ElementForm(patch.velocities, element.geometry(patch.simplices), element.convection)
 
 
-def cavity_rows(dimension: int, cells: int, reynolds: float, comm: Comm) -> SystemRows:
+def cavity_rows(dimension: int, cells: int, reynolds: NumberOrRange, comm: Comm) -> SystemRows:
     """This rank's rows of the cavity with `cells` squares or cubes along each side.
 
-    Each rank integrates over the cells that touch its rows, so nothing is communicated.
+    Each rank integrates over the cells that touch its rows, so no entries are exchanged. For a range of
+    Reynolds numbers the rows hold at its middle, and carry their viscous part.
     """
-    _check(dimension, cells, reynolds)
+    _check(dimension, cells, comm)
+    middle, limits = middle_and_range(reynolds)
     grid, element = Grid(dimension, cells), TaylorHood(dimension)
     n_v, n_p = dimension * grid.interior_nodes, grid.vertices - 1
     own_nodes, own_p = _share(grid.interior_nodes, comm), _share(n_p, comm)
@@ -80,7 +92,7 @@ def cavity_rows(dimension: int, cells: int, reynolds: float, comm: Comm) -> Syst
         return matrices.reshape(len(matrices), dimension + 1, velocities.shape[1])
 
     def viscous(some: slice | np.ndarray) -> np.ndarray:
-        return element.stiffness(simplices[some]) / -reynolds
+        return element.stiffness(simplices[some]) / -middle
 
     mass = add_matrices(nodes, nodes, lambda some: element.mass(simplices[some]), own_nodes, n_v // dimension)
     diffusion = add_matrices(nodes, nodes, viscous, own_nodes, n_v // dimension)
@@ -90,7 +102,8 @@ def cavity_rows(dimension: int, cells: int, reynolds: float, comm: Comm) -> Syst
     lift = patch.on_lid[lid, :, None] * np.eye(dimension)[0]
     flat_lift = lift.reshape(len(lid), velocities.shape[1], 1)
     carried = cell_jacobians(element.convection, element.geometry(simplices[lid]), lift)
-    force = (viscous(lid) @ lift).reshape(flat_lift.shape) + carried @ flat_lift / 2
+    drag = (viscous(lid) @ lift).reshape(flat_lift.shape)
+    force = drag + carried @ flat_lift / 2
     convection = add_matrices(velocities[lid], velocities[lid], carried.__getitem__, own_v, n_v)
 
     in_plane = np.eye(dimension)[:2]
@@ -98,6 +111,10 @@ def cavity_rows(dimension: int, cells: int, reynolds: float, comm: Comm) -> Syst
     probes = [element.point_values(simplices, point[:dimension]) for point in OBSERVED_POINTS]
     samples = np.array([add_vectors(nodes[cell], values, own_nodes) for cell, values in probes])
     form = _convection(grid, element, comm)
+    viscous_part = None
+    if limits is not None:
+        f_visc = add_vectors(velocities[lid], drag[:, :, 0], own_v)
+        viscous_part = ViscousPart(for_each_component(diffusion, dimension), f_visc, middle, limits)
     return SystemRows(
         E11=for_each_component(mass, dimension),
         A11=for_each_component(diffusion, dimension) + convection,
@@ -112,4 +129,5 @@ def cavity_rows(dimension: int, cells: int, reynolds: float, comm: Comm) -> Syst
         H=assemble(form) if dimension == 2 else form,
         coordinates=np.repeat(grid.position(points), dimension, axis=0),
         components=np.tile(np.arange(dimension), len(own_nodes)),
+        viscous=viscous_part,
     )

@@ -1,11 +1,10 @@
 """Reading a whole system, on one rank, from the files that other programs write."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 
-from parqb.errors import InputError, ParqbWarning
+from parqb.errors import InputError
 from parqb.files import PathLike
 from parqb.io.formats.archive import Archive, decoding
 from parqb.io.formats.detect import Format, detect_format
@@ -15,8 +14,9 @@ from parqb.io.formats.matlab5 import open_matlab5
 from parqb.io.formats.matlab73 import open_matlab73
 from parqb.io.formats.npz import open_npz
 from parqb.io.layouts.benchmark import is_benchmark_layout, to_paper_names
-from parqb.io.layouts.names import listing, paper_name
+from parqb.io.layouts.names import holds_system, listing, warn_of_unused
 from parqb.io.layouts.normalise import normalise
+from parqb.system.reynolds import NumberOrRange, at_reynolds
 from parqb.system.rows import SystemRows
 
 _OPENERS = {
@@ -36,25 +36,49 @@ _SUPPORTED = "Give a .mat (v5 to v7.3), .npz or HDF5 file, or a folder of Matrix
 def read_source(
     path: PathLike,
     *,
-    reynolds: float | None = None,
+    reynolds: NumberOrRange | None = None,
     inputs: Sequence[int] | None = None,
     pressure_outputs: bool = False,
     robin_penalty: float | None = None,
 ) -> SystemRows:
     """Read a .mat, .npz or plain HDF5 file, or a folder with a file for each array.
 
-    `inputs` keeps those inputs, counted from 0. The other options belong to the benchmark layout, which
-    needs `reynolds`. Raises InputError, naming the file, the array and the remedy.
+    It needs neither MPI nor PETSc.
+
+    Parameters
+    ----------
+    path, reynolds, inputs, pressure_outputs, robin_penalty
+        As for `parqb.load_system`.
+
+    Returns
+    -------
+    SystemRows
+        The whole system, as NumPy and SciPy arrays.
+
+    Raises
+    ------
+    InputError
+        With the file, the array and the remedy.
     """
     try:
         with decoding("the file"), _open(Path(path)) as archive:
             arrays = _system_within(archive)
             if is_benchmark_layout(arrays):
                 arrays = to_paper_names(
-                    arrays, reynolds=reynolds, pressure_outputs=pressure_outputs, robin_penalty=robin_penalty
+                    arrays,
+                    reynolds=reynolds,
+                    selects_inputs=inputs is not None,
+                    pressure_outputs=pressure_outputs,
+                    robin_penalty=robin_penalty,
                 )
-            elif _has_state_matrix(arrays):
-                _refuse_benchmark_options(reynolds, pressure_outputs, robin_penalty)
+            elif holds_system(arrays) and (pressure_outputs or robin_penalty is not None):
+                keyword = "pressure_outputs" if pressure_outputs else "robin_penalty"
+                raise InputError(
+                    f"`{keyword}` is for the benchmark layout (M, A, J, L1, L2, …), and this file's matrices "
+                    "are used as they are. Leave it out"
+                )
+            else:
+                return at_reynolds(normalise(arrays, inputs=inputs), reynolds)
             return normalise(arrays, inputs=inputs)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
@@ -73,43 +97,19 @@ def _open(path: Path) -> AbstractContextManager[Archive]:
     return _OPENERS[kind](path)
 
 
-def _has_state_matrix(arrays: object) -> bool:
-    return isinstance(arrays, Mapping) and any(paper_name(name) == "A11" for name in arrays)
-
-
 def _system_within(archive: Archive) -> Mapping[str, object]:
     """The archive itself, or its one struct or group that holds a system."""
-    if _has_state_matrix(archive):
+    if holds_system(archive):
         return archive
     holders = {
         name: group
         for name in archive.groups
-        if isinstance(group := archive[name], Mapping) and _has_state_matrix(group)
+        if isinstance(group := archive[name], Mapping) and holds_system(group)
     }
     if not holders:
         return archive
     if len(holders) > 1:
         raise InputError(f"the structs {listing(holders)} each hold a system. Save one of them alone")
     [(holder, system)] = holders.items()
-    inside = {paper_name(name) for name in system}
-    if outside := [name for name in archive if name != holder and paper_name(name) not in {None, *inside}]:
-        message = (
-            f"the system is read from {holder} alone, without {listing(outside)}. Move into it what belongs"
-        )
-        warnings.warn(message, ParqbWarning, stacklevel=3)
+    warn_of_unused((name for name in archive if name != holder), [f"It is read from {holder} alone"])
     return system
-
-
-def _refuse_benchmark_options(
-    reynolds: float | None, pressure_outputs: bool, robin_penalty: float | None
-) -> None:
-    for flag, is_given in (
-        ("`reynolds`", reynolds is not None),
-        ("`pressure_outputs`", pressure_outputs),
-        ("`robin_penalty`", robin_penalty is not None),
-    ):
-        if is_given:
-            raise InputError(
-                f"{flag} is for the benchmark layout (M, A, J, L1, L2, …), and this file's matrices are used "
-                "as they are. Leave it out"
-            )

@@ -11,18 +11,24 @@ from scipy.sparse import csr_matrix
 from parqb.attributes import attribute, text_attribute
 from parqb.errors import InputError, ParqbWarning
 from parqb.files import PathLike
-from parqb.io.layouts.normalise import check_element_form, check_input_selection, check_triplets
+from parqb.hdf5 import open_unlocked
+from parqb.io.layouts.normalise import check_input_selection
+from parqb.io.layouts.tensor_forms import check_element_form, check_triplets
+from parqb.io.layouts.viscous import reynolds_numbers
 from parqb.parallel.failure import together
-from parqb.parallel.hdf5 import RootWriter, open_shared, root_writer
+from parqb.parallel.hdf5 import RootWriter, root_writer
 from parqb.parallel.layout import Layout
 from parqb.parallel.runtime import Comm
 from parqb.parallel.shares import even_offsets
-from parqb.system.rows import ElementForm, SystemRows, Triplets
+from parqb.system.reynolds import NumberOrRange, at_reynolds
+from parqb.system.rows import ElementForm, SystemRows, Triplets, ViscousPart
 
 FORMAT = "parqb-system"
-VERSION = 1
+VERSION = 2
+"""Adds D and the viscous part. A system with neither is written as version 1, which older releases read."""
 
-_ARRAYS = ("E11", "A11", "A12", "A21", "B1", "B2", "C1", "C2", "f", "g", "H")
+_ARRAYS = ("E11", "A11", "A12", "A21", "B1", "B2", "C1", "C2", "f", "g", "H", "D")
+_VISCOUS = ("A_visc", "f_visc", "reynolds", "reynolds_range")
 _OPTIONAL = ("v0", "coordinates", "components", "steady_guess")
 _MOST_COMPRESSION = 2000
 
@@ -35,8 +41,18 @@ def _write_sparse(writer: RootWriter, comm: Comm, name: str, rows: csr_matrix) -
 
 
 def write_system_file(path: PathLike, rows: SystemRows, comm: Comm) -> None:
+    """Write every rank's rows to one file, atomically."""
     with root_writer(comm, path) as writer:
-        writer.attributes("/", format=FORMAT, version=VERSION)
+        viscous = rows.viscous
+        writer.attributes("/", format=FORMAT, version=1 if rows.D is None and viscous is None else VERSION)
+        if rows.D is not None:
+            writer.whole("D", rows.D)
+        if viscous is not None:
+            _write_sparse(writer, comm, "A_visc", viscous.A)
+            writer.rows("f_visc", viscous.f)
+            writer.whole("reynolds", np.array(viscous.reynolds))
+            if viscous.reynolds_range is not None:
+                writer.whole("reynolds_range", np.array(viscous.reynolds_range))
         sparse = {name: getattr(rows, name) for name in ("E11", "A11", "A12", "A21")}
         for name, matrix in (sparse | {f"N{k}": N for k, N in enumerate(rows.N, 1)}).items():
             _write_sparse(writer, comm, name, matrix)
@@ -59,18 +75,19 @@ def write_system_file(path: PathLike, rows: SystemRows, comm: Comm) -> None:
 
 
 def is_system_file(path: PathLike) -> bool:
+    """Whether `path` says that it is a system file, of any version."""
     try:
-        with open_shared(path) as file:
+        with open_unlocked(path) as file:
             return text_attribute(file, "format") == FORMAT
-    except (OSError, KeyError, RuntimeError):
+    except (OSError, KeyError, RuntimeError, ValueError):
         return False
 
 
 class _Reader:
     """One rank's even share of each array, checked as it is read."""
 
-    def __init__(self, file: h5py.File, comm: Comm) -> None:
-        self.file, self.comm = file, comm
+    def __init__(self, path: PathLike, file: h5py.File, comm: Comm) -> None:
+        self.path, self.file, self.comm = path, file, comm
 
     def share(self, size: int) -> slice:
         return slice(*map(int, even_offsets(size, self.comm.size)[self.comm.rank : self.comm.rank + 2]))
@@ -142,6 +159,14 @@ class _Reader:
             return check_element_form(ElementForm(cells[self.share(count)], geometry, reference), n_v)
         raise InputError(f'H has the attribute form = {form!r}. It must be "triplets" or "element"')
 
+    def viscous(self, n_v: int) -> ViscousPart | None:
+        if "A_visc" not in self.file:
+            return None
+        numbers = {name: self.file[name] for name in ("reynolds", "reynolds_range") if name in self.file}
+        return ViscousPart(
+            self.sparse("A_visc", n_v, n_v), self.dense_or_zero("f_visc", n_v), *reynolds_numbers(numbers)
+        )
+
     def _warn(self, message: str) -> None:
         if self.comm.rank == 0:
             warnings.warn(message, ParqbWarning, stacklevel=2)
@@ -153,9 +178,9 @@ class _Reader:
             raise InputError(
                 f"its format version is {version}, and this parqb reads up to {VERSION}. Upgrade parqb"
             )
-        if version != VERSION:
+        if version not in (1, VERSION):
             raise InputError(
-                f"its version attribute is {str(version)[:40]}, but must be the number {VERSION}"
+                f"its version attribute is {str(version)[:40]}, but must be the number 1 or {VERSION}"
             )
         n_v, inputs = self.dataset("B1", None, None).shape
         n_p = len(self.dataset("A21/indptr", None)) - 1 if "A21" in file or "A12" in file else 0
@@ -173,9 +198,10 @@ class _Reader:
         optional = {name: self.dense(name, n_v, *extras.get(name, ())) for name in _OPTIONAL if name in file}
         if "components" in optional:
             optional["components"] = optional["components"].astype(np.int64)
-        if unknown := sorted(set(file) - {*_ARRAYS, *_OPTIONAL, *bilinear}):
+        viscous = self.viscous(n_v)
+        if unknown := sorted(set(file) - {*_ARRAYS, *_OPTIONAL, *bilinear, *(_VISCOUS if viscous else ())}):
             self._warn(
-                f"{file.filename}: {', '.join(unknown)} is ignored. The bilinear terms are N1 to "
+                f"{self.path}: {', '.join(unknown)} is ignored. The bilinear terms are N1 to "
                 f"N{inputs}, and docs/reference/file-formats.md has the other names"
             )
         return SystemRows(
@@ -194,14 +220,19 @@ class _Reader:
             if any(name in file for name in bilinear)
             else [],
             **optional,
+            D=self.real(self.dataset("D", len(C1), inputs)) if "D" in file else None,
+            viscous=viscous,
         )
 
 
-def read_system_file(path: PathLike, comm: Comm, inputs: Sequence[int] | None = None) -> SystemRows:
+def read_system_file(
+    path: PathLike, comm: Comm, inputs: Sequence[int] | None = None, reynolds: NumberOrRange | None = None
+) -> SystemRows:
+    """This rank's even share of the rows, with the chosen inputs and at the chosen Reynolds number."""
     with together(comm):
         try:
-            with open_shared(path) as file:
-                rows = _Reader(file, comm).system()
+            with open_unlocked(path) as file:
+                rows = at_reynolds(_Reader(path, file, comm).system(), reynolds)
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
         except (OSError, KeyError, RuntimeError, ValueError) as error:
@@ -209,4 +240,5 @@ def read_system_file(path: PathLike, comm: Comm, inputs: Sequence[int] | None = 
     if inputs is None:
         return rows
     kept = list(check_input_selection(inputs, rows.B1.shape[1]))
-    return replace(rows, B1=rows.B1[:, kept], B2=rows.B2[:, kept], N=[rows.N[k] for k in kept if rows.N])
+    N, D = [rows.N[k] for k in kept if rows.N], None if rows.D is None else rows.D[:, kept]
+    return replace(rows, B1=rows.B1[:, kept], B2=rows.B2[:, kept], N=N, D=D)

@@ -20,7 +20,7 @@ class Dynamics(Destroyable):
     """With v = v_steady + w + Ω u, so that A21 w = 0, the system reads
 
         E w' = F + A12 q,    F = A w + H(w ⊗ w) + Σ N_k w u_k + B u + Buu (u ⊗ u),    w(0) = w0
-           y = y0 + C1 (w + Ω u) − Zᵀ F + Ddot u'
+           y = y0 + C1 (w + Ω u) − Zᵀ F + D u + Ddot u'
 
     Here Ω = −E⁻¹ A12 S⁻¹ B2, Zᵀ = C2 S⁻¹ A21 E⁻¹ and Ddot = −C2 S⁻¹ B2, each from a saddle-point solve.
     What is zero is None. Arrays with n_v rows hold this rank's rows. The system must outlive this object.
@@ -139,6 +139,8 @@ class Dynamics(Destroyable):
         y = self.y0 + self.velocity.inner(self.system.C1.T, w if self.Omega is None else w + self.Omega @ u)
         if self.Z is not None:
             y -= self.velocity.inner(self.Z, self.force(w, u))
+        if self.system.D is not None:
+            y += self.system.D @ u
         return y if self.Ddot is None else y + self.Ddot @ du
 
     def destroy(self) -> None:

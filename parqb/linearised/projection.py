@@ -71,6 +71,8 @@ def project_model(dynamics: Dynamics, bases: Bases, order: int) -> tuple[Reduced
         arrays |= {output_names[name]: term[..., order:, :] for name, term in terms.items()}
     if dynamics.Omega is not None:
         arrays["D"] = arrays.get("D", 0) + inner(system.C1.T, dynamics.Omega)
+    if system.D is not None:
+        arrays["D"] = arrays.get("D", 0) + system.D
     E, A = (inner(W, multiply(matrix, V)) for matrix in (dynamics.E, dynamics.A))
     if rate is not None:
         E[-1, -1] = np.linalg.norm(E) / order**0.5

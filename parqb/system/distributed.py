@@ -1,5 +1,7 @@
 """The full system, distributed over the ranks."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from parqb.parallel.failure import guard_uncaught_errors
@@ -13,7 +15,7 @@ from parqb.system.partition import local_order, partition
 from parqb.system.quadratic.element import ElementQuadratic
 from parqb.system.quadratic.interface import Quadratic
 from parqb.system.quadratic.sparse import SparseQuadratic
-from parqb.system.rows import ElementForm, SystemRows, Triplets
+from parqb.system.rows import ElementForm, SystemRows, Triplets, ViscousPart
 
 
 def _quadratic(velocity: Numbering, H: Triplets | ElementForm | None) -> Quadratic | None:
@@ -63,6 +65,11 @@ class DistributedSystem(Destroyable):
             None if array is None else velocity.take(array)
             for array in (rows.v0, rows.coordinates, rows.components, rows.steady_guess)
         )
+        self.D = rows.D
+        self.viscous: ViscousPart | None = None
+        if rows.viscous is not None:
+            A_visc = to_petsc(velocity.take_sparse(rows.viscous.A, velocity), velocity)
+            self.viscous = replace(rows.viscous, A=A_visc, f=velocity.take(rows.viscous.f))
 
     def to_rows(self) -> SystemRows:
         """An even share of the rows, back in the user's order."""
@@ -76,6 +83,10 @@ class DistributedSystem(Destroyable):
             None if array is None else velocity.restore(array, own_v)
             for array in (self.v0, self.coordinates, self.components, self.steady_guess)
         )
+        viscous = self.viscous
+        if viscous is not None:
+            A_visc = velocity.restore_sparse(to_rows(viscous.A), velocity, own_v)
+            viscous = replace(viscous, A=A_visc, f=velocity.restore(viscous.f, own_v))
         return SystemRows(
             E11=E11,
             A11=A11,
@@ -93,7 +104,9 @@ class DistributedSystem(Destroyable):
             coordinates=coordinates,
             components=components,
             steady_guess=steady_guess,
+            D=self.D,
+            viscous=viscous,
         )
 
     def destroy(self) -> None:
-        destroy(self.E11, self.A11, self.A12, self.A21, *self.N)
+        destroy(self.E11, self.A11, self.A12, self.A21, *self.N, self.viscous and self.viscous.A)

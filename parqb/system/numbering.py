@@ -32,7 +32,7 @@ class Numbering(Layout):
         """Put each rank's rows in its `order`, and tell whether that moved any."""
         own = self.own[order]
         if moved := self.comm.allreduce(not np.array_equal(own, self.own), op=MPI.LOR):
-            self._number(np.concatenate(self.comm.allgather(own)))
+            self._number(joined_everywhere(self.comm, own))
         return moved
 
     def take(self, rows: np.ndarray) -> np.ndarray:
@@ -73,6 +73,14 @@ class Numbering(Layout):
         """This rank's rows of random vectors that are the same on any number of ranks."""
         generator = np.random.default_rng(seed)
         return np.column_stack([generator.standard_normal(self.size)[self.own] for _ in range(columns)])
+
+
+def joined_everywhere(comm: Comm, part: np.ndarray) -> np.ndarray:
+    """The ranks' vectors, end to end, on every rank. Pickled collectives would overflow at 2 GiB."""
+    layout = Layout(comm, len(part))
+    whole = np.empty(layout.size, part.dtype)
+    comm.Allgatherv(np.ascontiguousarray(part), [whole, layout.counts])
+    return whole
 
 
 def _fetched(layout: Layout, rows: _Rows, wanted: np.ndarray) -> _Rows:

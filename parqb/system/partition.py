@@ -4,10 +4,11 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from parqb.parallel.failure import on_root
+from parqb.parallel.failure import together
 from parqb.parallel.layout import Layout, route
 from parqb.parallel.runtime import Comm
 from parqb.parallel.shares import even_offsets
+from parqb.system.numbering import joined_everywhere
 
 _BETTER_ORDER = 5
 
@@ -39,11 +40,13 @@ def _parts(comm: Comm, sources: np.ndarray, rows: csr_matrix, weights: np.ndarra
     links = distinct(*route(comm, links[0] * comm.size // size, *links))
     pairs = Layout(comm, len(links[0])).gather(np.column_stack(links))
 
-    def cut() -> np.ndarray:
-        graph = csr_matrix((np.ones(len(pairs), bool), (pairs[:, 0], pairs[:, 1])), shape=(size, size))
-        return bisect((graph + graph.T).tocsr(), weights, comm.size)
-
-    return on_root(comm, cut)
+    part = np.zeros(size, np.int32)
+    with together(comm):
+        if comm.rank == 0:
+            graph = csr_matrix((np.ones(len(pairs), bool), (pairs[:, 0], pairs[:, 1])), shape=(size, size))
+            part = bisect((graph + graph.T).tocsr(), weights, comm.size)
+    comm.Bcast(part)
+    return part
 
 
 def _strongest_columns(rows: csr_matrix) -> np.ndarray:
@@ -69,14 +72,14 @@ def partition(comm: Comm, A11: csr_matrix, A12: csr_matrix) -> tuple[np.ndarray,
         pressure_rank = np.repeat(np.arange(comm.size), np.diff(even_offsets(n_p, comm.size)))
         return _parts(comm, np.arange(own.start, own.stop), A11, np.ones(n_v)), pressure_rank
     own_homes = _strongest_columns(A12)
-    homes = np.concatenate(comm.allgather(own_homes))
+    homes = joined_everywhere(comm, own_homes)
     # A velocity that no pressure touches goes where its neighbours go.
     own = Layout(comm, A11.shape[0])
     orphans = np.flatnonzero(homes[own.start : own.stop] < 0)
     neighbours = A11[orphans]
     neighbours.data = homes[neighbours.indices] + 1.0
     adopted = neighbours.max(axis=1).toarray().ravel().astype(np.int64) - 1 if len(orphans) else orphans
-    homes[homes < 0] = np.concatenate(comm.allgather(adopted))
+    homes[homes < 0] = joined_everywhere(comm, adopted)
     homes = np.where(homes < 0, np.arange(n_v) * n_p // n_v, homes)
     pressure_rank = _parts(comm, own_homes, A12, 1.0 + np.bincount(homes, minlength=n_p))
     return pressure_rank[homes], pressure_rank

@@ -1,6 +1,7 @@
 """A system's arrays as NumPy and SciPy hold them, on their way into or out of PETSc."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -34,6 +35,28 @@ class ElementForm:
 
 
 @dataclass
+class ViscousPart:
+    """The terms that scale with 1/Re. With θ = reynolds/Re − 1, the system at Re has A11 + θ A and f + θ f.
+
+    Attributes
+    ----------
+    A : csr_matrix or Mat
+        The viscous part of A11: its rows in `SystemRows`, and a PETSc matrix in `DistributedSystem`.
+    f : ndarray
+        This rank's rows of the viscous part of f.
+    reynolds : float
+        The Reynolds number at which the system's A11 and f, and these parts of them, hold.
+    reynolds_range : pair of float or None
+        The Reynolds numbers that a model is to cover.
+    """
+
+    A: Any
+    f: np.ndarray
+    reynolds: float
+    reynolds_range: tuple[float, float] | None = None
+
+
+@dataclass
 class SystemRows:
     """Consecutive velocity and pressure rows of a system, in float64 and in the user's numbering.
 
@@ -62,3 +85,6 @@ class SystemRows:
     """Which velocity component each unknown is: 0, 1 or 2."""
     steady_guess: np.ndarray | None = None
     """Where the search for the steady state begins."""
+    D: np.ndarray | None = None
+    """The feed-through in y = C1 v + C2 p + D u, whole on every rank."""
+    viscous: ViscousPart | None = None

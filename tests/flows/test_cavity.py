@@ -107,7 +107,12 @@ def test_the_steady_flow_matches_ghia_ghia_and_shin():
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [((4, 3, 1.0), "dimensions"), ((2, 1, 1.0), "cells"), ((2, 3, np.nan), "Reynolds")],
+    [
+        ((4, 3, 1.0), "dimensions"),
+        ((2, 1, 1.0), "cells"),
+        ((2, 3, np.nan), "`reynolds`"),
+        ((3, 10**5, 1.0), "fewer `cells`"),
+    ],
 )
 def test_impossible_cavities_are_refused(arguments, message):
     with pytest.raises(InputError, match=message):

@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 import scipy.io
@@ -12,7 +10,6 @@ from parqb.errors import InputError
 from parqb.io.source import read_source
 from tests.support.user_arrays import without
 
-DATA = Path(__file__).parents[2].parent / "shared" / "data"
 SHAPES = dict.fromkeys(("M", "A", "L1", "L2"), (4, 4)) | {"H": (4, 16), "J": (2, 4), "B": (4, 3)}
 SHAPES |= dict.fromkeys(("fv", "fv_diff", "fv_conv"), (4,)) | {"fp": (2,), "fp_div": (2,)}
 SHAPES |= {"Cv": (2, 4), "Cp": (1, 2), "coors": (2, 2)}
@@ -81,9 +78,8 @@ def test_refusal(read, arrays, options, message):
         read(arrays, **{"reynolds": 1} | options)
 
 
-@pytest.mark.skipif(not DATA.is_dir(), reason="the public benchmark files are not in ../shared/data")
-def test_public_cavity_has_the_reference_steady_outputs():
-    rows = read_source(DATA / "drivencavity__mats_NV3042_Re1.mat", reynolds=100)
+def test_public_cavity_has_the_reference_steady_outputs(reference_data):
+    rows = read_source(reference_data / "drivencavity__mats_NV3042_Re1.mat", reynolds=100)
     H, v = rows.H, np.zeros(3042)
     for _ in range(5):
         convection = sum(
@@ -91,5 +87,5 @@ def test_public_cavity_has_the_reference_steady_outputs():
         )
         jacobian = sparse.bmat([[rows.A11 + convection, rows.A12[:, 1:]], [rows.A21[1:], None]], "csc")
         v = spsolve(jacobian, np.append(quadratic(H, v) - rows.f, -rows.g[1:]))[:3042]
-    reference = np.loadtxt(DATA / "cavity3042_response.csv", delimiter=",", skiprows=1)[0, 1:]
+    reference = np.loadtxt(reference_data / "cavity3042_response.csv", delimiter=",", skiprows=1)[0, 1:]
     assert_allclose(rows.C1 @ v, reference, atol=1e-8)

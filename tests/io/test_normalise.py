@@ -1,5 +1,4 @@
 import tracemalloc
-import warnings
 
 import numpy as np
 import pytest
@@ -7,7 +6,8 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 from parqb.errors import InputError, ParqbWarning
-from parqb.io.layouts.normalise import check_element_form, check_triplets, normalise
+from parqb.io.layouts.normalise import normalise
+from parqb.io.layouts.tensor_forms import check_element_form, check_triplets
 from parqb.system.rows import ElementForm, Triplets
 from tests.support.user_arrays import (
     N_P,
@@ -47,7 +47,7 @@ FORMS = {
     "other case": {name.swapcase(): array for name, array in FULL.items()},
     "aliases": without(FULL, "E11", "A11", "B1", "C1") | ODE | {"e": FULL["E11"]},
     "vectors": FULL | {"f": FULL["f"][None], "g": FULL["g"][:, None], "v0": sparse.csr_matrix(FULL["v0"])},
-    "workspace": FULL | {"n": 5, "m": 3, "h": 0.1, "d": 2, "D": np.zeros((4, 3)), "title": "x", "E": None},
+    "workspace": FULL | {"n": 5, "m": 3, "D": np.zeros((4, 3)), "E": None},
     "N list": NO_N | {"N": [sparse.csr_matrix(N) for N in N_LIST]},
     "N first axis": NO_N | {"N": np.stack(N_LIST)},
     "N last axis": NO_N | {"N": np.dstack(N_LIST)},
@@ -202,8 +202,8 @@ REFUSALS = {
     "H's reference is": FULL | {"H": ElementForm(ELEMENTS.cells, ELEMENTS.geometry, np.ones((3, 3, 3)))},
     "coordinates is 4 × 2": FULL | {"coordinates": np.ones((4, 2))},
     "components must be": FULL | {"components": [1, 2, 1, 2, 1]},
-    "D is not zero": FULL | {"D": np.ones((4, 3))},
-    "a_22 is not zero": FULL | {"a_22": sparse.identity(2)},
+    "D is 3 × 4.*feed-through.*Transpose": FULL | {"D": np.ones((3, 4))},
+    "a_22 is not zero.*index 1": FULL | {"a_22": sparse.identity(2)},
 }
 
 
@@ -219,6 +219,10 @@ def test_near_miss_is_pointed_out(name):
         normalise(ODE | {name: np.ones((5, 5))})
 
 
-def test_lookalike_beside_the_real_array_is_no_near_miss():
-    with warnings.catch_warnings(action="error"):
-        normalise(FULL | {"M": np.ones((5, 5)), "A_12": FULL["A12"]})
+def test_every_unused_array_is_named_in_one_warning():
+    with pytest.warns(ParqbWarning) as caught:
+        rows = normalise(FULL | {"M": np.ones((5, 5)), "A_12": FULL["A12"], "h": 0.1, "d": 2, "reynolds": 9})
+    assert [str(item.message) for item in caught] == [
+        "A_12, M, d, h, reynolds are ignored, as no part of the system"
+    ]
+    assert_same_rows(rows, normalise(FULL))

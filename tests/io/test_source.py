@@ -61,7 +61,7 @@ def test_matlab_struct_with_cells_triplets_and_empties(path, write, N_as):
         N[0], N[1], N[2] = sparse.csc_matrix(arrays["N1"]), sparse.csc_matrix((5, 5)), arrays["N3"]
     H = dict(zip(["i", "j", "k", "value"], triplet_table(arrays["H"], base=1).T, strict=True))
     system = without(arrays, "N1", "N2", "N3") | {"N": N, "H": H, "steady_guess": np.empty((0, 0))}
-    write(path, {"flow": system, "options": {"tol": np.ones(1)}})
+    write(path, {"flow": system, "opts": {"tol": np.ones(1)}})
     assert_same_rows(read_source(path), normalise(arrays))
 
 
@@ -69,7 +69,7 @@ def test_structs_that_leave_doubt(path):
     write_matlab5(path, {"coarse": ODE, "fine": ODE})
     assert_refused(path, "coarse, fine each hold a system")
     write_matlab5(path, {"flow": ODE, "H": np.ones((2, 4))})
-    with pytest.warns(ParqbWarning, match="without H"):
+    with pytest.warns(ParqbWarning, match="H is ignored.*from flow alone"):
         read_source(path)
 
 
@@ -115,7 +115,8 @@ class LeavesAMarkWhenUnpickled:
 
 def test_extra_arrays_are_neither_loaded_nor_unpickled(path, tmp_path):
     write_npz(path, ODE | {"notes": np.array([LeavesAMarkWhenUnpickled(tmp_path / "mark")])})
-    assert_same_rows(read_source(path), normalise(ODE))
+    with pytest.warns(ParqbWarning, match="notes is ignored"):
+        assert_same_rows(read_source(path), normalise(ODE))
     assert not (tmp_path / "mark").exists()
 
 
@@ -148,7 +149,7 @@ def test_reduced_model_given_as_a_system(path):
 @pytest.mark.parametrize("option", ["reynolds", "pressure_outputs", "robin_penalty"])
 def test_benchmark_options_are_refused_elsewhere(path, option):
     write_matlab5(path, ODE)
-    assert_refused(path, "--" + option.replace("_", "-"), **{option: 1})
+    assert_refused(path, f"`{option}`", **{option: 1})
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.testing import assert_array_equal
 from scipy.sparse import csr_matrix
 
-from parqb.system.rows import SystemRows, Triplets
+from parqb.system.rows import SystemRows, Triplets, ViscousPart
 
 N_V, N_P, M, P = 5, 2, 3, 4
 
@@ -49,6 +49,8 @@ def _stored(value: object) -> list[np.ndarray]:
         return [np.array(value.shape), value.indptr.astype(int), value.indices.astype(int), value.data]
     if isinstance(value, Triplets):
         return [value.i, value.j, value.k, value.value]
+    if isinstance(value, ViscousPart):
+        return [*_stored(value.A), value.f, np.array([value.reynolds, *(value.reynolds_range or ())])]
     if isinstance(value, list):
         return [part for item in value for part in _stored(item)]
     return [] if value is None else [value]

@@ -3,16 +3,16 @@
 v' + (v·∇)v − ν Δv + ∇p = force + Σ input_k u_k,        ∇·v = 0
 """
 
-import math
 import warnings
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
+from parqb.api.keywords import is_positive
+from parqb.api.loading import is_range
 from parqb.api.system import QBSystem
 from parqb.errors import InputError, ParqbWarning
 from parqb.interop.dolfinx.cells import Cells
@@ -22,7 +22,7 @@ from parqb.parallel.failure import together
 from parqb.parallel.layout import total
 from parqb.parallel.runtime import MPI, Comm
 from parqb.rom.model import ReducedModel
-from parqb.system.rows import SystemRows
+from parqb.system.rows import SystemRows, ViscousPart
 
 _ROUNDING = 1e-10
 
@@ -32,20 +32,35 @@ def from_dolfinx(
     Q: Any,
     bcs: Sequence[Any],
     *,
-    viscosity: float,
+    viscosity: float | tuple[float, float],
     inputs: Sequence[Any],
     outputs: Sequence[Any],
     force: Any = None,
 ) -> QBSystem:
     """The flow on the P2 velocity space `V` and the P1 pressure space `Q`. All ranks of the mesh call this.
 
-    `bcs` are Dirichlet conditions on `V` or its components. Elsewhere on the boundary ν ∂v/∂n = p n.
-    Each input and output, and `force`, is a linear UFL form in the test function of `V` or of `Q`, or a
-    list of such forms, which are added. The system's velocities are those that `bcs` leave free.
+    Parameters
+    ----------
+    V, Q : dolfinx.fem.FunctionSpace
+        The velocity and the pressure space.
+    bcs : sequence of dolfinx.fem.DirichletBC
+        Conditions on `V` or its components. Elsewhere on the boundary ν ∂v/∂n = p n.
+    viscosity : float or pair of float
+        ν, or its lowest and highest value for a system that covers a range of Re = 1/ν.
+    inputs, outputs : list
+        For each, a linear UFL form in the test function of `V` or of `Q`, or a list of such forms to add.
+    force : form or list of forms, optional
+        A constant load.
+
+    Returns
+    -------
+    QBSystem
+        Its velocities are those that `bcs` leave free.
     """
     check_taylor_hood(V, Q)
-    if not (isinstance(viscosity, Real) and 0 < viscosity < math.inf):
-        raise InputError(f"viscosity must be a positive number, not {viscosity!r}")
+    if not (is_positive(viscosity) or is_range(viscosity)):
+        raise InputError(f"viscosity must be a positive number, or two in rising order, not {viscosity!r}")
+    middle = float(np.mean(viscosity))
     for name, forms in (("inputs", inputs), ("outputs", outputs)):
         if not isinstance(forms, list | tuple) or not forms:
             raise InputError(f"{name} must be a list of at least one form")
@@ -56,7 +71,7 @@ def from_dolfinx(
 
     # The velocity is v + ℓ, where the lift ℓ holds the boundary values and is zero at all other nodes.
     cells, lift = Cells(V, Q), velocity.lift
-    viscous, divergence, carried = -viscosity * cells.stiffness(), cells.divergence(), cells.jacobian(lift)
+    viscous, divergence, carried = -middle * cells.stiffness(), cells.divergence(), cells.jacobian(lift)
     rows = SystemRows(
         E11=velocity.own_matrix(cells.mass(), velocity),
         A11=velocity.own_matrix(viscous + carried, velocity),
@@ -72,6 +87,10 @@ def from_dolfinx(
         coordinates=velocity.coordinates(),
         components=velocity.components(),
     )
+    if is_range(viscosity):
+        high, low = (1 / np.asarray(viscosity, float)).tolist()
+        A_visc, f_visc = velocity.own_matrix(viscous, velocity), velocity.own_rows(viscous @ lift)
+        rows.viscous = ViscousPart(A_visc, f_visc, 1 / middle, (low, high))
     # The system may outlive the mesh, which frees its communicator.
     system = QBSystem._from_rows(rows, _lasting(comm))
     for k, constant in _responses(comm, C1, lift):
@@ -109,7 +128,21 @@ def to_function(
     """`rom.velocity(x, u)` with the boundary values, as a Function on `V`. All ranks of the mesh call this.
 
     Unknowns are matched by their place, so the model may come from a run on another number of ranks.
-    Only rank 0's model is read: the others may have no basis.
+
+    Parameters
+    ----------
+    rom : ReducedModel
+        A model of a system from `from_dolfinx`. Only rank 0's is read: the others may have no basis.
+    x : array of shape (r,)
+        One state of the model.
+    V, bcs
+        The velocity space and the boundary conditions that the system was made from.
+    u : array of shape (m,), optional
+        The input at that moment, which matters only if B2 ≠ 0.
+
+    Returns
+    -------
+    dolfinx.fem.Function
     """
     check_velocity_space(V)
     velocity = Unknowns(V, bcs)

@@ -20,7 +20,7 @@ _ALWAYS_AFFORDABLE_BYTES = 2**26
 
 # What the decoders underneath raise when bytes are not what they should be.
 _DECODING_ERRORS = (
-    *(OSError, EOFError, ValueError, TypeError, LookupError, OverflowError, RuntimeError, SyntaxError),
+    *(OSError, EOFError, ValueError, TypeError, LookupError, ArithmeticError, RuntimeError, SyntaxError),
     *(struct.error, zlib.error, zipfile.BadZipFile, TokenError),
 )
 
@@ -71,6 +71,8 @@ class Archive(Mapping[str, object]):
         self._loaders: dict[str, Callable[[], object]] = {}
         self._loaded: dict[str, object] = {}
         self.groups: list[str] = []
+        self.unlisted: set[str] = set()
+        """Names that can be read but are left out of the listing, as the parts of another array are."""
 
     def add(self, name: str, loader: Callable[[], object], *, is_group: bool = False) -> None:
         def refuse_twin() -> object:
@@ -91,7 +93,7 @@ class Archive(Mapping[str, object]):
         return name in self._loaders
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._loaders)
+        return (name for name in self._loaders if name not in self.unlisted)
 
     def __len__(self) -> int:
-        return len(self._loaders)
+        return len(self._loaders) - len(self.unlisted)

@@ -24,17 +24,20 @@ def holds_sparse_parts(names: Mapping[str, object]) -> bool:
 
 
 def join_sparse_parts(archive: Archive) -> Archive:
-    """Add the matrix NAME wherever there are NAME_data, NAME_indices and so on."""
+    """Put the matrix NAME in place of NAME_data, NAME_indices and so on."""
     matrices: dict[str, Archive] = {}
+    keys: dict[str, list[str]] = {}
     for key in archive:
         name, _, suffix = key.replace(".", "_").replace("/", "_").rpartition("_")
         if name and suffix.lower() in _PARTS:
+            keys.setdefault(name, []).append(key)
             matrices.setdefault(name, Archive()).add(
                 _PARTS[suffix.lower()], partial(archive.__getitem__, key)
             )
     for name, parts in matrices.items():
         if not _STRUCTURE.isdisjoint(parts) or ("data" in parts and name not in archive):
             archive.add(name, partial(from_parts, name, parts))
+            archive.unlisted.update(keys[name])
     return archive
 
 

@@ -7,21 +7,36 @@ The text inside those files gives fp_div the other sign; their stored Stokes sol
 """
 
 import math
+import warnings
 from collections.abc import Mapping
 from numbers import Real
 
 import numpy as np
-from scipy.sparse import block_diag, csr_matrix
+from scipy.sparse import block_diag, csr_matrix, hstack
 
-from parqb.errors import InputError
-from parqb.io.layouts.coerce import as_finite, as_indices, as_matrix, as_vector, shaped, to_csr, to_dense
-from parqb.io.layouts.names import listing, paper_name
-from parqb.io.layouts.normalise import square_matrix
+from parqb.errors import InputError, ParqbWarning
+from parqb.io.layouts.coerce import (
+    as_finite,
+    as_indices,
+    as_matrix,
+    as_vector,
+    shaped,
+    square_matrix,
+    to_csr,
+    to_dense,
+)
+from parqb.io.layouts.names import is_absent, is_scalar_zero, listing, paper_name, warn_of_unused
+from parqb.system.reynolds import NumberOrRange, middle_and_range
 
 _TELLING_NAMES = {"l1", "l2", "fv_diff", "fv_conv", "fp_div", "arob"}
+_OF_THE_LAYOUT = """
+    m a l1 l2 h j b cv cp fv fv_diff fv_conv fp fp_div arob brob coors xinds yinds
+    v_ss_stokes p_ss_stokes v_ss_nse p_ss_nse corfunvec info datastr contsetupstr
+"""
 
 
 def is_benchmark_layout(arrays: Mapping[str, object]) -> bool:
+    """Whether the names are those of this layout, and not the paper's."""
     names = {name.lower() for name in arrays}
     uses_paper_names = any(paper_name(name) in ("E11", "A12") for name in names) or "a11" in names
     return len(names & _TELLING_NAMES) >= 2 and not names.isdisjoint({"m", "j"}) and not uses_paper_names
@@ -30,7 +45,8 @@ def is_benchmark_layout(arrays: Mapping[str, object]) -> bool:
 def to_paper_names(
     arrays: Mapping[str, object],
     *,
-    reynolds: float | None,
+    reynolds: NumberOrRange | None,
+    selects_inputs: bool,
     pressure_outputs: bool,
     robin_penalty: float | None,
 ) -> dict[str, object]:
@@ -39,29 +55,16 @@ def to_paper_names(
         raise InputError(
             "this file has the benchmark layout, which leaves the Reynolds number open. Give `reynolds`"
         )
-    _check_positive("`reynolds`", reynolds)
+    middle, limits = middle_and_range(reynolds)
     file = _Layout(arrays)
     n_v = file.n_v
     J = file.matrix("J", None, n_v)
     n_p = J.shape[0]
-    stiffness = (
-        file.matrix("A", n_v, n_v) / reynolds + file.matrix("L1", n_v, n_v) + file.matrix("L2", n_v, n_v)
-    )
-    if file.has("Arob") or file.has("Brob"):
-        if robin_penalty is None:
-            raise InputError(
-                "this file controls the boundary through Arob and Brob. Give their penalty α with "
-                "`robin_penalty`; the smaller it is, the closer the boundary follows the input"
-            )
-        _check_positive("`robin_penalty`", robin_penalty)
-        stiffness = stiffness + file.matrix("Arob", n_v, n_v) / robin_penalty
-        B1 = file.matrix("Brob", n_v, None) / robin_penalty
-    elif robin_penalty is not None:
-        raise InputError(
-            "`robin_penalty` is for files with Arob and Brob, and this has neither. Leave it out"
-        )
-    else:
-        B1 = file.matrix("B", n_v, None)
+    diffusion, drag = file.matrix("A", n_v, n_v) / middle, file.vector("fv_diff", n_v) / middle
+    boundary, B1 = _control(file, robin_penalty, selects_inputs)
+    stiffness = diffusion + file.matrix("L1", n_v, n_v) + file.matrix("L2", n_v, n_v) + boundary
+    viscous = {"A_visc": -diffusion, "f_visc": drag, "reynolds": middle, "reynolds_range": limits}
+    warn_of_unused(name for name in arrays if name.lower() not in _OF_THE_LAYOUT.split())
     C1, C2 = file.matrix("Cv", None, n_v), None
     if pressure_outputs:
         C = block_diag((C1, file.matrix("Cp", None, n_p)), format="csr")
@@ -75,15 +78,11 @@ def to_paper_names(
         "B1": B1,
         "C1": C1,
         "C2": C2,
-        "f": file.vector("fv", n_v) + file.vector("fv_diff", n_v) / reynolds + file.vector("fv_conv", n_v),
+        "f": file.vector("fv", n_v) + drag + file.vector("fv_conv", n_v),
         "g": -(file.vector("fp", n_p) + file.vector("fp_div", n_p)),
         **_geometry(file),
+        **(viscous if limits else {}),
     }
-
-
-def _check_positive(flag: str, value: object) -> None:
-    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise InputError(f"{flag} is {value}. Give a positive, finite number")
 
 
 class _Layout:
@@ -115,8 +114,52 @@ class _Layout:
             raise InputError(f"{name} has {matrix.shape[0]} rows, more than M. Check its shape")
         return to_csr(matrix)
 
+    def nonzero(self, name: str, columns: int | None) -> csr_matrix | None:
+        """A matrix with a row for each velocity, unless it is missing, empty or zero."""
+        if not self.has(name) or is_absent(self[name]) or is_scalar_zero(self[name]):
+            return None
+        matrix = self.matrix(name, self.n_v, columns)
+        return matrix if matrix.nnz else None
+
     def vector(self, name: str, length: int) -> np.ndarray:
         return as_vector(name, self[name], length, "to fit M and J")
+
+
+def _control(file: _Layout, penalty: float | None, selects_inputs: bool) -> tuple[csr_matrix, csr_matrix]:
+    """What a Robin boundary adds to the stiffness, and the input matrix."""
+    n_v = file.n_v
+    Arob, Brob = file.nonzero("Arob", n_v), file.nonzero("Brob", None)
+    has_robin_names = file.has("Arob") or file.has("Brob")
+    if penalty is None:
+        if Arob is not None or Brob is not None:
+            raise InputError(
+                "this file controls the boundary through Arob and Brob. Give their penalty α with "
+                "`robin_penalty`; the smaller it is, the closer the boundary follows the input"
+            )
+    elif not has_robin_names:
+        raise InputError(
+            "`robin_penalty` is for files with Arob and Brob, and this has neither. Leave it out"
+        )
+    elif not isinstance(penalty, Real) or not 0 < penalty < math.inf:
+        raise InputError(f"`robin_penalty` is {penalty}. Give a positive, finite number")
+    if Brob is None:
+        B1 = file.matrix("B", n_v, None)
+        if has_robin_names:
+            warnings.warn("Brob is empty or zero, so the inputs are those of B", ParqbWarning, stacklevel=2)
+    elif Arob is None and not file.has("Arob"):
+        raise InputError("Arob is missing beside Brob. Add it, if only as zeros")
+    else:
+        B1, B = Brob / penalty, file.nonzero("B", None)
+        if B is not None and selects_inputs:
+            B1 = hstack([B1, B], format="csr")
+        elif B is not None:
+            first, last = B1.shape[1], B1.shape[1] + B.shape[1] - 1
+            message = (
+                f"the inputs are those of Brob, and B is ignored. To use it, choose with `inputs`: "
+                f"the columns of B follow those of Brob, as {first} to {last}"
+            )
+            warnings.warn(message, ParqbWarning, stacklevel=2)
+    return csr_matrix((n_v, n_v)) if Arob is None else Arob / penalty, B1
 
 
 def _geometry(file: _Layout) -> dict[str, object]:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import coo_matrix, csr_matrix, issparse
 
 from parqb.errors import InputError
-from parqb.io.layouts.limits import check_fits
+from parqb.io.layouts.limits import MAX_UNKNOWNS, check_fits
 
 Matrix: TypeAlias = np.ndarray | coo_matrix
 """Finite float64 numbers. Coordinate form costs nothing for rows and columns that are empty."""
@@ -112,6 +112,20 @@ def to_csr(matrix: Matrix | csr_matrix) -> csr_matrix:
     result.sum_duplicates()
     result.eliminate_zeros()
     return result
+
+
+def square_matrix(name: str, value: object) -> csr_matrix:
+    """The matrix that sets the number of unknowns. Its entries must bear out the size that it claims."""
+    matrix = as_matrix(name, value)
+    n_v = matrix.shape[0] if matrix.shape else 1
+    if matrix.shape not in ((n_v, n_v), (1,), ()):
+        raise InputError(f"{name} is {shape_text(matrix.shape)}. Give a square matrix, n_v × n_v")
+    if n_v > MAX_UNKNOWNS or n_v > 1_000_000 + 100 * matrix.size:
+        raise InputError(
+            f"{name} claims {n_v:,} rows but has {matrix.size:,} entries (the limit is "
+            f"{MAX_UNKNOWNS:,} rows, most of them filled). Check its stated shape"
+        )
+    return to_csr(shaped(name, matrix, n_v, n_v, "square"))
 
 
 def to_dense(name: str, matrix: Matrix, remedy: str = "Check its shape") -> np.ndarray:

@@ -2,22 +2,25 @@
 
 import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 from scipy.sparse import issparse
 
 from parqb.errors import InputError, ParqbWarning
-from parqb.io.layouts.coerce import as_matrix, is_zero
+from parqb.io.layouts.coerce import as_matrix, is_zero, to_csr
 
 TRIPLET_PARTS = ("H_i", "H_j", "H_k", "H_value")
 NAMES = (
-    *("E11", "A11", "A12", "A21", "H", "N", "B1", "B2", "C1", "C2", "f", "g", "v0"),
+    *("E11", "A11", "A12", "A21", "H", "N", "B1", "B2", "C1", "C2", "D", "f", "g", "v0"),
+    *("A_visc", "f_visc", "reynolds", "reynolds_range", "manifold_dim"),
     *("coordinates", "components", "steady_guess", *TRIPLET_PARTS, "H_base"),
 )
-_ALIASES = {"E": "E11", "A": "A11", "B": "B1", "C": "C1"} | dict.fromkeys(
-    ("H_values", "H_val", "H_vals", "H_v"), "H_value"
-)
+_ALIASES = {"E": "E11", "A": "A11", "B": "B1", "C": "C1"}
+_ALIASES |= dict.fromkeys(("H_values", "H_val", "H_vals", "H_v"), "H_value")
+# As M-M.E.S.S. spells them. Its older releases call the number of velocities st.
+_ALIASES |= {"E_": "E11", "A_": "A11", "B_": "B1", "C_": "C1", "N_": "N", "st": "manifold_dim"}
 _BY_LOWER_CASE = {name.lower(): name for name in NAMES} | {a.lower(): name for a, name in _ALIASES.items()}
 
 # What other codes call these arrays. Their signs and meanings vary, so they are pointed out, not taken.
@@ -35,11 +38,14 @@ _LOOKALIKES |= {
 _LOOKALIKES |= {key.replace("_", ""): name for key, name in _BY_LOWER_CASE.items()}
 
 _NOT_IN_THE_MODEL = {
-    "d": "the outputs have no term D u. Remove it, and add D u to the outputs yourself",
-    "a22": "the constraint cannot depend on the pressure. Remove it, or eliminate the pressure to get an ODE",
+    "a22": "a constraint that depends on the pressure makes the system one of index 1, and parqb reduces "
+    "those of index 2. Remove it, or eliminate the pressure to get an ODE",
     "e12": "only E11 multiplies a derivative. Remove it, or transform the system to that form",
 }
 _NOT_IN_THE_MODEL["e21"] = _NOT_IN_THE_MODEL["e22"] = _NOT_IN_THE_MODEL["e12"]
+
+_SLICOT_RESULTS = {"w", "mag", "hsv", "S", "R"}
+_MESS_SETTINGS = {"haveE", "haveUV", "type", "oper", "opts"}
 
 
 def paper_name(name: str) -> str | None:
@@ -54,24 +60,89 @@ def listing(names: Iterable[str]) -> str:
     return ", ".join(ordered[:30]) + (", …" if len(ordered) > 30 else "") or "none"
 
 
+def holds_system(names: Iterable[str]) -> bool:
+    """Whether there is a state matrix among the names, or the matrices of a second-order system."""
+    return any(paper_name(name) == "A11" for name in names) or _has_mass_and_stiffness(names)
+
+
+def _has_mass_and_stiffness(names: Iterable[str]) -> bool:
+    return {"M", "K"} <= {name.rstrip("_").upper() for name in names}
+
+
 def collect(arrays: Mapping[str, object]) -> dict[str, object]:
-    """The system's arrays under the paper's names. The values of other arrays are not even loaded."""
-    scalar_system = any(paper_name(name) == "A11" and _is_scalar(arrays[name]) for name in arrays)
+    """The system's arrays under the paper's names. The others are named in a warning, and seldom loaded."""
+    roles = _roles(arrays)
     found: dict[str, object] = {}
     given_as: dict[str, str] = {}
-    for name in arrays:
-        target = paper_name(name)
-        if target is None or is_absent(arrays[name]):
-            continue
-        if not scalar_system and target != "H_base" and _is_parameter(name, arrays[name]):
-            continue
-        if target in found:
-            raise InputError(f"{given_as[target]} and {name} both name {target}. Keep one of them")
-        found[target], given_as[target] = arrays[name], name
-    for name in arrays:
-        if paper_name(name) is None:
-            _check_ignored(name, arrays, found)
+    for name, role in roles.items():
+        if role in found:
+            raise InputError(f"{given_as[role]} and {name} both name {role}. Keep one of them")
+        found[role], given_as[role] = arrays[name], name
+    if given_as.get("N") == "N_":
+        found["N"] = _side_by_side(found["N"])
+    if "A11" in found:
+        unused = [name for name in arrays if name not in roles and _deserves_mention(name, arrays)]
+        hints = [hint for name in unused if (hint := _hint(name, arrays, found))]
+        if given_as.get("A12") == "G":
+            mass = ", and M as the mass matrix E11" if given_as.get("E11") == "M" else ""
+            _warn(f"G is read as the gradient A12{mass}. If it is something else, remove it")
+        warn_of_unused(unused, hints)
+    else:
+        refuse_second_order(list(arrays))
     return found
+
+
+def refuse_second_order(names: Collection[str]) -> None:
+    """Say what arrays without a state matrix are, if they have a stiffness matrix in its place."""
+    if _has_mass_and_stiffness(names):
+        raise InputError(
+            "this is a second-order system, M x'' + D x' + K x = B u, and parqb reduces first-order ones. "
+            "For the state (x, x'), give E = [I 0; 0 M], A = [0 I; −K −D], [0; B] as B and [C 0] as C"
+        )
+
+
+def warn_of_unused(names: Iterable[str], hints: Iterable[str] = ()) -> None:
+    """One warning for all the arrays that are not part of the system."""
+    if unused := [name for name in names if name not in _MESS_SETTINGS]:
+        verb = "is" if len(unused) == 1 else "are"
+        _warn(". ".join([f"{listing(unused)} {verb} ignored, as no part of the system", *hints]))
+
+
+def _roles(arrays: Mapping[str, object]) -> dict[str, str]:
+    """The paper's name for each array that is used."""
+    roles = {name: role for name in arrays if (role := paper_name(name)) and not is_absent(arrays[name])}
+    if not any(role == "A11" and _is_scalar(arrays[name]) for name, role in roles.items()):
+        # Beside a, b and c, a single number d is the feed-through.
+        kept = "d" if "a" in roles else None
+        roles = {
+            name: role
+            for name, role in roles.items()
+            if name == kept or not _is_parameter(name, arrays[name])
+        }
+    if "G" in roles and "A12" not in roles.values() and not is_zero(as_matrix("G", arrays["G"])):
+        roles["G"] = "A12"
+        if "M" in arrays and "E11" not in roles.values():
+            roles["M"] = "E11"
+    unused = {name for name in roles if name.endswith("_") and name[:-1] in roles}
+    if "haveE" in arrays and is_scalar_zero(arrays["haveE"]):
+        unused.add("E_")
+    if "A_" not in arrays:
+        unused |= {name for name, role in roles.items() if role == "manifold_dim"}
+    if "A_visc" not in roles.values():
+        unused |= {name for name, role in roles.items() if role == "reynolds"}
+    if {"M", "D", "K"} <= set(arrays):
+        mass, damping = (getattr(arrays[name], "shape", None) for name in "MD")
+        if mass == damping != (1, 1):
+            unused.add("D")
+    return {name: role for name, role in roles.items() if name not in unused}
+
+
+def _side_by_side(N: Any) -> object:
+    """M-M.E.S.S. also holds the bilinear terms as one matrix, [N1 … Nm]."""
+    if len(getattr(N, "shape", ())) != 2 or N.dtype == object or N.shape[1] % N.shape[0]:
+        return N
+    n, columns = N.shape[0], to_csr(as_matrix("N_", N))
+    return [columns[:, start : start + n] for start in range(0, N.shape[1], n)]
 
 
 def is_absent(value: object) -> bool:
@@ -96,23 +167,33 @@ def _is_parameter(name: str, value: object) -> bool:
     return re.fullmatch(r"[dhjmnq]|n_?[0-9]+|[abce]", name) is not None and _is_scalar(value)
 
 
-def _check_ignored(name: str, arrays: Mapping[str, object], found: Mapping[str, object]) -> None:
+def _deserves_mention(name: str, arrays: Mapping[str, object]) -> bool:
+    """Not so empty arrays, sizes, and the frequency response and Gramians that SLICOT's files come with."""
+    if name in _SLICOT_RESULTS and ("hsv" in arrays or "mag" in arrays):
+        return False
+    if name in ("n", "m", "p", "q"):
+        return not _is_scalar(arrays[name])
+    return not (paper_name(name) and is_absent(arrays[name]))
+
+
+def _hint(name: str, arrays: Mapping[str, object], found: Mapping[str, object]) -> str | None:
+    """What an unused array may have been meant as. One that would change the equations is refused."""
     bare = re.sub(r"[^a-z0-9]", "", name.lower())
     counts_from_zero = re.fullmatch("n0+", bare) is not None
-    meant = _LOOKALIKES.get(bare) or paper_name(bare)
+    meant = None if paper_name(name) else _LOOKALIKES.get(bare) or paper_name(bare)
     if not (bare in _NOT_IN_THE_MODEL or counts_from_zero or (meant and meant not in found)):
-        return
+        return None
     value = arrays[name]
     is_numeric = _is_scalar(value) or issparse(value) or isinstance(value, np.ndarray | list)
     if not is_numeric or is_absent(value) or _is_parameter(name, value):
-        return
+        return None
     if bare in _NOT_IN_THE_MODEL:
         if not is_zero(as_matrix(name, value)):
             raise InputError(f"{name} is not zero, but {_NOT_IN_THE_MODEL[bare]}")
-    elif counts_from_zero:
-        _warn(f"{name} is ignored: the bilinear matrices count from 1. Name them N1 … Nm")
-    elif not (meant == "H" and "H_value" in found):
-        _warn(f"{name} is ignored, and there is no {meant}. If it is the system's {meant}, rename it")
+        return None
+    if counts_from_zero:
+        return "The bilinear matrices count from 1: name them N1 … Nm"
+    return None if meant == "H" and "H_value" in found else f"If {name} is the missing {meant}, rename it"
 
 
 def _warn(message: str) -> None:

@@ -2,7 +2,7 @@
 
 E11 v' = A11 v + A12 p + H (v ⊗ v) + Σ N_k v u_k + B1 u + f
      0 = A21 v + B2 u + g
-     y = C1 v + C2 p
+     y = C1 v + C2 p + D u
 """
 
 from collections.abc import Mapping, Sequence
@@ -20,15 +20,16 @@ from parqb.io.layouts.coerce import (
     is_zero,
     shape_text,
     shaped,
+    square_matrix,
     to_csr,
     to_dense,
 )
-from parqb.io.layouts.limits import MAX_UNKNOWNS, check_fits
+from parqb.io.layouts.limits import check_fits
 from parqb.io.layouts.names import collect, is_scalar_zero, listing
-from parqb.io.layouts.tensor_forms import check_element_form, check_triplets, quadratic_term
+from parqb.io.layouts.one_block import split_one_block
+from parqb.io.layouts.tensor_forms import quadratic_term
+from parqb.io.layouts.viscous import viscous_part
 from parqb.system.rows import SystemRows
-
-__all__ = ["check_element_form", "check_input_selection", "check_triplets", "normalise", "square_matrix"]
 
 _Found = Mapping[str, object]
 _ONE_PER_VELOCITY = "one entry for each row of A11"
@@ -46,6 +47,7 @@ def normalise(arrays: Mapping[str, object], *, inputs: Sequence[int] | None = No
         raise InputError(
             f"A11 (or A) is missing or empty. Add or rename it; the arrays are: {listing(arrays)}"
         )
+    found = split_one_block(found)
     A11 = square_matrix("A11", found["A11"])
     n_v = A11.shape[0]
     E11 = _mass_matrix(found, n_v)
@@ -74,6 +76,8 @@ def normalise(arrays: Mapping[str, object], *, inputs: Sequence[int] | None = No
         coordinates=_coordinates(found, n_v),
         components=_components(found, n_v),
         steady_guess=_velocity_vector(found, "steady_guess", n_v),
+        D=_feed_through(found, len(C1), m, selection),
+        viscous=viscous_part(found, n_v),
     )
     if not (rows.B1.any() or rows.B2.any() or rows.N):
         which = "B1 is zero" if inputs is None else "the columns of B1 that `inputs` selects are zero"
@@ -97,20 +101,6 @@ def check_input_selection(inputs: Sequence[int] | None, m: int) -> list[int]:
     return selection
 
 
-def square_matrix(name: str, value: object) -> csr_matrix:
-    """The matrix that sets the number of unknowns. Its entries must bear out the size that it claims."""
-    matrix = as_matrix(name, value)
-    n_v = matrix.shape[0] if matrix.shape else 1
-    if matrix.shape not in ((n_v, n_v), (1,), ()):
-        raise InputError(f"{name} is {shape_text(matrix.shape)}. Give a square matrix, n_v × n_v")
-    if n_v > MAX_UNKNOWNS or n_v > 1_000_000 + 100 * matrix.size:
-        raise InputError(
-            f"{name} claims {n_v:,} rows but has {matrix.size:,} entries (the limit is "
-            f"{MAX_UNKNOWNS:,} rows, most of them filled). Check its stated shape"
-        )
-    return to_csr(shaped(name, matrix, n_v, n_v, "square"))
-
-
 def _block(found: _Found, name: str, rows: int | None, columns: int | None, meaning: str) -> Matrix | None:
     """The checked array, or None if it is absent or the single number 0."""
     if name not in found or is_scalar_zero(found[name]):
@@ -127,7 +117,8 @@ def _mass_matrix(found: _Found, n_v: int) -> csr_matrix:
         if empty.size:
             raise InputError(
                 f"E11 is singular: {kind} {empty[0]} (from 0) is zero, one of {empty.size}. Leave out "
-                "unknowns that boundary conditions fix, and give the pressure blocks apart, as A12 and A21"
+                "unknowns that boundary conditions fix. Pressures go either into A12 and A21, or into "
+                "E and A alone, with as many zero rows as zero columns in E"
             )
     return E11
 
@@ -187,6 +178,13 @@ def _output_matrices(found: _Found, n_v: int, n_p: int) -> tuple[np.ndarray, np.
         to_dense("C1", coo_matrix((p, n_v)) if C1 is None else C1, _FEWER_OUTPUTS),
         to_dense("C2", coo_matrix((p, n_p)) if C2 is None else C2, _FEWER_OUTPUTS),
     )
+
+
+def _feed_through(found: _Found, p: int, m: int, selection: list[int]) -> np.ndarray | None:
+    if "D" not in found or is_zero(D := as_matrix("D", found["D"])):
+        return None
+    chosen = _columns("D", shaped("D", D, p, m, "the feed-through: outputs × inputs"), selection)
+    return chosen if chosen.any() else None
 
 
 def _constant_term(found: _Found, name: str, length: int, meaning: str) -> np.ndarray:

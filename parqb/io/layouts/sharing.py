@@ -8,14 +8,15 @@ import numpy as np
 import scipy.sparse as sparse
 
 from parqb.errors import InputError
-from parqb.io.layouts.names import NAMES, paper_name
+from parqb.io.layouts.names import NAMES, paper_name, refuse_second_order
 from parqb.io.layouts.normalise import normalise
+from parqb.io.layouts.petsc_objects import gathered, own_rows, spread
 from parqb.parallel.failure import together
-from parqb.parallel.matrices import transposed
 from parqb.parallel.runtime import Comm, PETSc
+from parqb.system.reynolds import at_reynolds
 from parqb.system.rows import ElementForm, SystemRows, Triplets
 
-_KEPT_DISTRIBUTED = ("E11", "A11", "A12", "A21")
+_KEPT_DISTRIBUTED = ("E11", "A11", "A12", "A21", "A_visc")
 
 
 def _without_rows(rows: SystemRows) -> SystemRows:
@@ -27,7 +28,9 @@ def _without_rows(rows: SystemRows) -> SystemRows:
     cut: dict[str, Any] = {
         name: rows_of[:0] for name, rows_of in vars(rows).items() if hasattr(rows_of, "shape")
     }
-    cut.update(C1=rows.C1[:, :0], C2=rows.C2[:, :0], N=[matrix[:0] for matrix in rows.N], H=H)
+    cut.update(C1=rows.C1[:, :0], C2=rows.C2[:, :0], N=[matrix[:0] for matrix in rows.N], H=H, D=rows.D)
+    if rows.viscous is not None:
+        cut["viscous"] = replace(rows.viscous, A=rows.viscous.A[:0], f=rows.viscous.f[:0])
     return replace(rows, **cut)
 
 
@@ -39,63 +42,63 @@ def read_on_root(comm: Comm, read: Callable[[], SystemRows]) -> SystemRows:
     return empty if rows is None else rows
 
 
-def _own_rows(name: str, matrix: Any) -> sparse.csr_matrix:
-    pointers, columns, values = matrix.getValuesCSR()
-    if np.any(values.imag) or not np.isfinite(values).all():
-        raise InputError(f"{name} has complex, NaN or infinite entries. Give real, finite ones")
-    shape = (matrix.getLocalSize()[0], matrix.getSize()[1])
-    return sparse.csr_matrix((values.real.copy(), columns, pointers), shape=shape)
-
-
-def _is_distributed(item: Any) -> bool:
-    return isinstance(item, PETSc.Mat | PETSc.Vec) and item.comm.size > 1
-
-
-def _local(name: str, item: Any) -> Any:
-    """This rank's part of a PETSc object, as SciPy or NumPy data. Anything else passes through."""
-    if isinstance(item, list | tuple) and any(isinstance(part, PETSc.Mat | PETSc.Vec) for part in item):
-        return [_local(name, part) for part in item]
-    if isinstance(item, PETSc.Vec):
-        return np.real_if_close(item.array_r.copy())
-    return _own_rows(name, item) if isinstance(item, PETSc.Mat) else item
-
-
-def _gathered(comm: Comm, name: str, item: Any) -> Any:
-    """A distributed PETSc object, whole on rank 0. Anything else passes through."""
-    if isinstance(item, list | tuple) and any(map(_is_distributed, item)):
-        return [_gathered(comm, name, part) for part in item]
-    if not _is_distributed(item):
-        return item
+def _roles_and_spread(comm: Comm, arrays: Mapping[str, Any]) -> tuple[dict[str, str], set[str]]:
+    """The paper's name for each of rank 0's arrays, and the names of those that all ranks share."""
+    roles = comm.bcast({name: paper_name(name) for name, item in arrays.items() if item is not None})
     with together(comm):
-        own = _local(name, item)
-    parts = comm.gather(own)
-    if comm.rank > 0:
-        return None
-    return sparse.vstack(parts) if isinstance(item, PETSc.Mat) else np.concatenate(parts)
+        own = {name: where for name, item in arrays.items() if (where := spread(comm, name, item))}
+    first = comm.bcast(own)
+    with together(comm):
+        if "A11" not in roles.values():
+            refuse_second_order(roles)
+        for name, role in roles.items():
+            if role is None:
+                raise InputError(f"a system has no array {name}. The names are {', '.join(NAMES)}")
+        for name in sorted({*own, *first}):
+            if own.get(name) != first.get(name):
+                raise InputError(f"{name} is a distributed PETSc object on some ranks only. Pass it on all")
+    return roles, set(first)
+
+
+def _rows_that_stay(comm: Comm, matrices: Mapping[str, Any], roles: set[str]) -> dict[str, sparse.csr_matrix]:
+    """This rank's rows of the distributed matrices that rank 0 need not see whole."""
+    rows = {role: own_rows(role, matrix) for role, matrix in matrices.items()}
+    if "A12" in rows and "A21" not in roles:
+        rows["A21"] = own_rows("A12", matrices["A12"], transpose=True)
+    if "E11" in roles and "A12" not in roles:
+        # Pressures in one block with the velocities are set apart on rank 0.
+        is_singular = "E11" not in rows or not np.all(abs(rows["E11"]) @ np.ones(rows["E11"].shape[1]))
+        if comm.allreduce(is_singular):
+            return {}
+    if "A_visc" in roles:
+        # Multiples of A_visc are added to A11, so both must be cut at the same rows.
+        counts = {rows[role].shape[0] if role in rows else None for role in ("A11", "A_visc")}
+        if comm.allreduce(len(counts) > 1):
+            return {role: part for role, part in rows.items() if role not in ("A11", "A_visc")}
+    return rows
 
 
 def rows_from_arrays(comm: Comm, arrays: Mapping[str, Any]) -> SystemRows:
     """Check named arrays. Rank 0's copies are read, and the large PETSc matrices stay distributed."""
-    given = comm.bcast({name: paper_name(name) for name, item in arrays.items() if item is not None})
-    whole, distributed = {}, {}
-    for name, role in given.items():
-        item = arrays.get(name)
-        if role is None:
-            raise InputError(f"a system has no array {name}. The names are {', '.join(NAMES)}")
-        if (
-            role in _KEPT_DISTRIBUTED
-            and item is not None
-            and isinstance(item, PETSc.Mat)
-            and _is_distributed(item)
-        ):
-            with together(comm):
-                distributed[role] = _own_rows(name, item)
-            whole[name] = sparse.eye(*item.getSize(), format="csr")  # Stands in while shapes are checked.
-            if role == "A12" and "A21" not in given.values():
-                transpose = transposed(item)
-                distributed["A21"] = _own_rows(name, transpose)
-                transpose.destroy()
-        else:
-            whole[name] = _gathered(comm, name, item)
-    rows = read_on_root(comm, lambda: normalise({name: _local(name, item) for name, item in whole.items()}))
-    return replace(rows, **distributed)
+    roles, shared = _roles_and_spread(comm, arrays)
+    matrices = {
+        role: arrays[name]
+        for name, role in roles.items()
+        if role in _KEPT_DISTRIBUTED and name in shared and isinstance(arrays[name], PETSc.Mat)
+    }
+    staying = _rows_that_stay(comm, matrices, set(roles.values()))
+    whole = {name: arrays.get(name) for name in roles}
+    for name, role in roles.items():
+        if role in staying:
+            whole[name] = sparse.eye(*matrices[role].getSize(), format="csr")  # Stands in for the checks.
+        elif name in shared:
+            whole[name] = gathered(name, role, arrays[name], distributed=True)
+    rows = read_on_root(
+        comm,
+        lambda: normalise(
+            {name: gathered(name, roles[name], item, distributed=False) for name, item in whole.items()}
+        ),
+    )
+    if rows.viscous is not None and "A_visc" in staying:
+        rows.viscous.A = staying.pop("A_visc")
+    return at_reynolds(replace(rows, **staying), None)

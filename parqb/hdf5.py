@@ -1,0 +1,46 @@
+"""Opening and naming HDF5 files, without MPI."""
+
+import warnings
+from contextlib import ExitStack
+from pathlib import Path
+
+import h5py
+
+from parqb.errors import ParqbWarning
+from parqb.files import PathLike
+
+_OTHER_SUFFIXES = """
+    .csv .tsv .txt .json .yaml .yml .xml .xlsx .mtx .mm .npy .pkl .pickle .m .py .gz .zip .petsc
+    .png .pdf .svg .jpg .xdmf .xmf .vtk .vtu
+"""
+
+
+class _FileThroughPython(h5py.File):
+    def __init__(self, path: PathLike) -> None:
+        with ExitStack() as stack:
+            super().__init__(stack.enter_context(open(path, "rb")), "r")
+            self._stream = stack.pop_all()
+
+    def close(self) -> None:
+        with self._stream:
+            super().close()
+
+
+def open_unlocked(path: PathLike) -> h5py.File:
+    """Open for reading without a lock, which many cluster file systems cannot give.
+
+    parqb replaces files and never changes them, so a reader needs none.
+    """
+    try:
+        return h5py.File(path, "r", locking=False)
+    except (OSError, TypeError, ValueError):
+        # HDF5 before 1.10.7 lacks the option, and any version refuses it for a file that is open with a lock.
+        return _FileThroughPython(path)
+
+
+def warn_of_suffix(path: PathLike) -> None:
+    """Say so if an HDF5 file has been given the suffix of another format."""
+    suffix = Path(path).suffix.lower()
+    if suffix in _OTHER_SUFFIXES.split():
+        message = f"{path} is written as HDF5, although its name ends in {suffix}. Name it .h5"
+        warnings.warn(message, ParqbWarning, stacklevel=3)
