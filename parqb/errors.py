@@ -2,7 +2,7 @@
 
 
 class ParqbError(Exception):
-    """A failure with a message meant for the user."""
+    """A failure with a message meant for the user. In a collective call, every rank raises it."""
 
     exit_status = 1
 

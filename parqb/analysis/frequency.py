@@ -20,7 +20,7 @@ _PLOT_SECONDS = 10.0
 def transfer_function(dynamics: Dynamics, frequencies: np.ndarray) -> np.ndarray:
     """G(iω), a p × m matrix for each ω. It is NaN where the solve fails, as it does at a pole."""
     system, inner = dynamics.system, dynamics.velocity.inner
-    D = np.zeros((system.outputs, system.inputs))
+    D = np.zeros((system.outputs, system.inputs)) if system.D is None else system.D.copy()
     if dynamics.Omega is not None:
         D += inner(system.C1.T, dynamics.Omega)
     if dynamics.Z is not None:

@@ -58,7 +58,7 @@ def frequency_response(
 ) -> np.ndarray:
     """The transfer function G(iω) of the system, linearised about its steady state.
 
-    With A the Jacobian there and B the input matrix, G(s) = C1 v + C2 p for the solution of ::
+    With A the Jacobian there and B the input matrix, G(s) = C1 v + C2 p + D for the solution of ::
 
         (s E11 − A) v − A12 p = B,        A21 v + B2 = 0.
 
@@ -127,9 +127,11 @@ def _structure_facts(system: DistributedSystem) -> dict[str, Any]:
         "N": bool(system.N),
         "B2": pressure.norm(system.B2),
         "C2": pressure.norm(system.C2),
+        "D": system.D is not None,
         "f": velocity.norm(system.f),
         "g": pressure.norm(system.g),
         "v0": system.v0 is not None,
+        "A_visc": system.viscous is not None,
     }
     probe = velocity.probe(0)
     divergence = multiply(system.A21, probe)
@@ -159,7 +161,7 @@ def system_facts(
     system = distributed(whole)
     if other is not None:
         _require_small(system)
-    facts = _structure_facts(system)
+    facts = _structure_facts(system) | {"reynolds_range": whole.reynolds_range and list(whole.reynolds_range)}
     with prepared(whole, solver) as dynamics:
         facts["steady_outputs"] = dynamics.y0.tolist()
         estimated = count is None and dynamics.solver != "direct"

@@ -33,8 +33,9 @@ def test_the_frequency_response_is_that_of_the_whole_pencil(m, p):
     s = completed(arrays)
     pencil = np.block([[2.5j * s.E11 - s.A11, -s.A12], [-s.A21, np.zeros((4, 4))]])
     expected = np.hstack([s.C1, s.C2]) @ np.linalg.solve(pencil, np.vstack([s.B1, s.B2]))
-    with parqb.QBSystem(**arrays) as system:
-        np.testing.assert_allclose(parqb.frequency_response(system, [1, 2.5])[1], expected, rtol=1e-9)
+    D = np.arange(p * m, dtype=float).reshape(p, m)
+    with parqb.QBSystem(**arrays, D=D) as system:
+        np.testing.assert_allclose(parqb.frequency_response(system, [1, 2.5])[1], expected + D, rtol=1e-9)
         assert parqb.frequency_response(system, 2.5).shape == (p, m)
         with pytest.raises(parqb.InputError, match="`frequencies`"):
             parqb.frequency_response(system, [2.5j])
