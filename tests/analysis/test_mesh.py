@@ -25,6 +25,14 @@ def test_a_hole_stays_open():
     assert 1 - measure(mesh) == pytest.approx(np.pi * 0.2**2, rel=0.1)
 
 
+def test_the_boundary_runs_round_the_box_and_the_hole():
+    points = grid(41, 41)
+    sides = Mesh.of(points[np.hypot(*(points - 0.5).T) > 0.2], None).boundary()
+    lengths, inner = np.hypot(*(sides[:, 0] - sides[:, 1]).T), np.hypot(*(sides[:, 0] - 0.5).T) < 0.3
+    assert lengths[~inner].sum() == pytest.approx(4)
+    assert lengths[inner].sum() == pytest.approx(2 * np.pi * 0.2, rel=0.15)
+
+
 def test_a_cube_is_sliced_in_the_middle_and_unknowns_at_one_point_form_its_vector():
     points = grid(7, 7, 7)
     mesh = Mesh.of(np.tile(points, (3, 1)), None, plane=True)

@@ -1,10 +1,12 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.linalg import solve_continuous_lyapunov
 
 from parqb import ReducedModel
+from parqb.analysis.summary import model_facts
 from tests.support.dense_systems import equivalent_ode, random_arrays
 from tests.support.launch import run_parqb, run_python
 
@@ -46,3 +48,8 @@ def test_an_unstable_model_has_no_norm(tmp_path):
     lag(-1.0).save(tmp_path / "a.h5")
     lines = [" ".join(line.split()) for line in run_parqb("info", tmp_path / "a.h5").stdout.splitlines()]
     assert "stable no" in lines and "H2 norm does not exist" in lines
+
+
+def test_a_method_without_sweeps_claims_no_convergence():
+    found = model_facts(replace(lag(1.0), settings={"method": "pod", "converged": True}), None, None)
+    assert (found["method"], found["converged"], found["pole_change"]) == ("pod", None, None)
