@@ -1,64 +1,81 @@
-"""The manual's examples run, and it names every flag."""
+"""The manual's examples run, its links lead somewhere, and it names every flag and public name."""
 
 import re
 import shlex
-import shutil
 
 import pytest
 import typer
 
 import parqb
 from parqb.cli.main import app
+from tests.support.examples import run_example
 from tests.support.launch import ROOT, run_parqb
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+TUTORIALS = ("getting-started.md", "control.md")
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.fixture(scope="module")
-def example_files(tmp_path_factory, comm):
-    folder = tmp_path_factory.mktemp("examples")
-    with parqb.cavity(2, 6, 100.0, comm=comm) as system:
-        parqb.save_system(system, folder / "cavity.h5")
-        parqb.reduce(system, 8, tol=1e-2).rom.save(folder / "rom.h5")
-    return folder
+def pages_with_python():
+    for page in PAGES:
+        if blocks(page, "python"):
+            yield pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in TUTORIALS))
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
-)
-def test_python_examples_run(page, example_files, tmp_path, monkeypatch):
-    code = "\n".join(blocks(page, "python"))
-    for optional in ("pymor", "dolfinx"):
-        if optional in code:
-            pytest.importorskip(optional)
-    monkeypatch.chdir(shutil.copytree(example_files, tmp_path / "work"))
-    exec(compile(code, page.name, "exec"), {})
+@pytest.mark.parametrize("page", list(pages_with_python()))
+def test_python_examples_run(page, tmp_path):
+    run_example("\n".join(blocks(page, "python")), page.name, tmp_path)
 
 
 @pytest.mark.slow
-def test_the_command_examples_run(tmp_path):
-    lines = (
-        "".join(blocks(ROOT / "docs" / "reference" / "commands.md", "sh")).replace("\\\n", " ").splitlines()
-    )
-    assert len(lines) > 5
+@pytest.mark.parametrize("page", ["getting-started.md", "reference/commands.md"])
+def test_the_command_examples_run(page, tmp_path):
+    lines = "".join(blocks(ROOT / "docs" / page, "sh")).replace("\\\n", " ").splitlines()
+    assert len(lines) > 4
     for line in lines:
         launcher, arguments = line.split("parqb ", 1)
         run_parqb(*shlex.split(arguments), ranks=2 if launcher else 1, cwd=tmp_path)
 
 
 def test_every_flag_is_in_the_manual():
-    manual = "".join(page.read_text() for page in PAGES)
+    words = set(re.findall(r"(?<![\w-])--?[a-z][\w-]*", "\n".join(page.read_text() for page in PAGES)))
+    missing = []
     for name, command in typer.main.get_command(app).commands.items():
         for parameter in command.params:
-            spellings = [word for word in parameter.opts + parameter.secondary_opts if word.startswith("-")]
-            assert not spellings or any(word in manual for word in spellings), (name, spellings)
+            spellings = {word for word in parameter.opts + parameter.secondary_opts if word.startswith("-")}
+            if spellings and not spellings & words:
+                missing.append((name, spellings))
+    assert not missing
 
 
-def test_links_lead_somewhere():
-    for page in PAGES:
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), (page.name, target)
+def test_every_public_name_is_in_the_python_reference():
+    named = re.findall(r"`(?:parqb\.)?(\w+)", (ROOT / "docs" / "reference" / "python.md").read_text())
+    assert not set(parqb.__all__) - set(named)
+
+
+def prose(page):
+    return re.sub(r"^```.*?^```", "", page.read_text(), flags=re.DOTALL | re.MULTILINE)
+
+
+def anchors(page):
+    """GitHub's: a heading in lower case, without its punctuation, and with hyphens for its spaces."""
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.strip().lower()).replace(" ", "-") for heading in headings}
+
+
+def links(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page)):
+        yield (page.parent / path).resolve() if path else page, anchor
+
+
+def test_links_lead_to_a_file_and_to_one_of_its_headings():
+    broken = [
+        f"{page.name}: {target.name}#{anchor}"
+        for page in PAGES
+        for target, anchor in links(page)
+        if not target.exists() or (anchor and anchor not in anchors(target))
+    ]
+    assert not broken, "\n".join(broken)
