@@ -65,15 +65,22 @@ def _mid_plane(points: np.ndarray) -> np.ndarray:
 def _cells(points: np.ndarray) -> np.ndarray:
     """The Delaunay cells, less the flat ones and those that cover a hole or a notch of the domain."""
     try:
-        cells = Delaunay(points).simplices
+        hull = Delaunay(points)
     except QhullError:
         raise InputError("the system's coordinates span no area, so its fields cannot be drawn") from None
-    dimension = points.shape[1]
+    cells, dimension, tree = hull.simplices, points.shape[1], KDTree(points)
     edges = points[cells[:, 1:]] - points[cells[:, :1]]
     volumes = np.linalg.det(edges)
     solid = abs(volumes) > 1e-9 * np.linalg.norm(edges, axis=2).prod(axis=1)
     cells, edges, volumes = cells[solid], edges[solid], volumes[solid]
-    radii = np.linalg.norm(np.linalg.solve(edges, (edges**2).sum(axis=2, keepdims=True) / 2), axis=(1, 2))
-    neighbourhood = KDTree(points).query(points, [min(3**dimension, len(points))])[0][:, 0]
+    to_centres = np.linalg.solve(edges, (edges**2).sum(axis=2, keepdims=True) / 2)[..., 0]
+    neighbourhood = tree.query(points, [min(3**dimension, len(points))])[0][:, 0]
+    kept = np.linalg.norm(to_centres, axis=1) < _HOLE_RADIUS * neighbourhood[cells].max(axis=1)
+    # Slivers along a wall have wide balls too, but centred outside the hull. Without them it looks ragged.
+    wide = np.flatnonzero(~kept)
+    corners = points[cells[wide]]
+    gaps, nearest = tree.query((corners[:, :, None] + corners[:, None]) / 2)
+    outside = hull.find_simplex(corners[:, 0] + to_centres[wide]) < 0
+    kept[wide] = outside & (gaps < neighbourhood[nearest]).all(axis=(1, 2))
     cells[volumes < 0, :2] = cells[volumes < 0, 1::-1]
-    return cells[radii < _HOLE_RADIUS * neighbourhood[cells].max(axis=1)]
+    return cells[kept]

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.spatial import ConvexHull
 
 from parqb import InputError
 from parqb.analysis.mesh import Mesh
@@ -31,6 +32,12 @@ def test_the_boundary_runs_round_the_box_and_the_hole():
     lengths, inner = np.hypot(*(sides[:, 0] - sides[:, 1]).T), np.hypot(*(sides[:, 0] - 0.5).T) < 0.3
     assert lengths[~inner].sum() == pytest.approx(4)
     assert lengths[inner].sum() == pytest.approx(2 * np.pi * 0.2, rel=0.15)
+
+
+def test_an_unstructured_wall_is_straight_and_a_notch_stays_open():
+    points = grid(41, 41) + np.random.default_rng(0).uniform(-0.008, 0.008, (41**2, 2))
+    assert measure(Mesh.of(points, None)) == pytest.approx(ConvexHull(points).volume)
+    assert measure(Mesh.of(points[points.max(axis=1) > 0.49], None)) == pytest.approx(0.75, abs=0.04)
 
 
 def test_a_cube_is_sliced_in_the_middle_and_unknowns_at_one_point_form_its_vector():
