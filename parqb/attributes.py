@@ -6,8 +6,12 @@ import numpy as np
 
 
 def attribute(node: Any, name: str) -> Any:
-    """A Python value, or None. C, Fortran and MATLAB write arrays of one entry, bytes and padded text."""
-    value = node.attrs.get(name)
+    """A Python value, or None."""
+    return plain_value(node.attrs.get(name))
+
+
+def plain_value(value: Any) -> Any:
+    """A Python value. C, Fortran and MATLAB write arrays of one entry, bytes and padded text."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.item() if value.size == 1 else value.tolist()
     if isinstance(value, bytes):

@@ -10,17 +10,18 @@ from parqb.io.formats.archive import Archive, decoding
 from parqb.io.formats.detect import Format, detect_format
 from parqb.io.formats.folder import READERS, open_folder
 from parqb.io.formats.hdf5 import open_hdf5
-from parqb.io.formats.matlab5 import open_matlab5
+from parqb.io.formats.matlab import open_matlab
 from parqb.io.formats.matlab73 import open_matlab73
 from parqb.io.formats.npz import open_npz
 from parqb.io.layouts.benchmark import is_benchmark_layout, to_paper_names
 from parqb.io.layouts.names import holds_system, listing, warn_of_unused
 from parqb.io.layouts.normalise import normalise
+from parqb.rom.file import is_rom_file
 from parqb.system.reynolds import NumberOrRange, at_reynolds
 from parqb.system.rows import SystemRows
 
 _OPENERS = {
-    Format.MATLAB5: open_matlab5,
+    Format.MATLAB: open_matlab,
     Format.MATLAB73: open_matlab73,
     Format.HDF5: open_hdf5,
     Format.NPZ: open_npz,
@@ -30,7 +31,7 @@ _REMEDIES = {
     Format.GZIP: "Unpack it first",
     Format.PICKLE: "parqb unpickles nothing: write a .mat file with scipy.io.savemat",
 } | dict.fromkeys(READERS, "That is one array: name the folder that holds a file for each (A11, B1, C1, …)")
-_SUPPORTED = "Give a .mat (v5 to v7.3), .npz or HDF5 file, or a folder of Matrix Market or PETSc binary files"
+_SUPPORTED = "Give a .mat (v4 to v7.3), .npz or HDF5 file, or a folder of Matrix Market or PETSc binary files"
 
 
 def read_source(
@@ -91,6 +92,11 @@ def _open(path: Path) -> AbstractContextManager[Archive]:
         raise InputError("no such file or folder. Check its name")
     if not path.is_file():
         raise InputError(f"this is a pipe or a device. {_SUPPORTED}")
+    if is_rom_file(path):
+        raise InputError(
+            "this is a reduced model, not a system. Name the file that it was reduced from, or open it with "
+            "parqb.load_rom"
+        )
     kind = detect_format(path)
     if kind not in _OPENERS:
         raise InputError(f"this file is {kind.value}. {_REMEDIES.get(kind, _SUPPORTED)}")

@@ -4,17 +4,20 @@ import json
 import math
 import os
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import h5py
 import numpy as np
 
-from parqb.attributes import attribute
+from parqb.attributes import attribute, plain_value
 from parqb.errors import InputError
 from parqb.files import PathLike, atomic_write
+from parqb.hdf5 import open_unlocked, warn_of_suffix
+from parqb.matfile import DECODING_ERRORS
 from parqb.rom.arrays import AXES, checked_shapes, inverse_mass
-from parqb.rom.export import EXPORTERS
+from parqb.rom.export import EXPORTERS, open_export
 
 Model = TypeVar("Model")
 
@@ -25,8 +28,6 @@ RECORDS = ("settings", "versions")
 # Deflate shrinks data by 1032 at most, so a large claim beyond that has nothing behind it.
 MAX_COMPRESSION = 2000
 ALWAYS_PLAUSIBLE_BYTES = 2**28
-# What h5py raises depends on which part of a file is broken.
-HDF5_ERRORS = (OSError, KeyError, RuntimeError, ValueError, TypeError)
 
 
 def write_fields(fields: Mapping[str, Any], path: PathLike) -> None:
@@ -45,59 +46,58 @@ def write_fields(fields: Mapping[str, Any], path: PathLike) -> None:
             file.attrs.update(attributes)
             file.update(arrays)
             file.create_group("history", track_order=True).update(fields["history"])
+    warn_of_suffix(path)
 
 
 def read_model(path: PathLike, make: Callable[..., Model], *, with_bases: bool = True) -> Model:
     """What `make` builds from the file's fields. Without bases, every array of n_v rows is left out."""
     wanted = [name for name, axes in AXES.items() if with_bases or "n_v" not in axes]
     try:
-        with _open(path) as file:
-            _check_format(file)
-            fields = _read_fields(file, wanted, os.path.getsize(path))
+        _check_readable(path)
+        fields = _read_hdf5(path, wanted) if h5py.is_hdf5(path) else _read_export(path, wanted)
         model = make(**fields)
         inverse_mass(np.asarray(fields["E"], float))
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    except HDF5_ERRORS as error:
+    except MemoryError as error:
+        raise InputError(f"{path}: its arrays do not fit in memory, or its sizes are damaged") from error
+    except DECODING_ERRORS as error:
         raise InputError(f"{path}: the file is truncated or damaged ({error}). Copy it again") from error
     return model
 
 
 def is_rom_file(path: PathLike) -> bool:
-    """Whether `path` says that it is a reduced-model file, of any version."""
+    """Whether `path` says that it is a reduced model of any version, as HDF5 or as an export."""
     try:
-        with _open(path) as file:
-            return attribute(file, "format") == FORMAT
-    except HDF5_ERRORS:
+        _check_readable(path)
+        if h5py.is_hdf5(path):
+            with open_unlocked(path) as file:
+                return attribute(file, "format") == FORMAT
+        with open_export(path) as readers:
+            return "format" in readers and plain_value(readers["format"]()) == FORMAT
+    except (*DECODING_ERRORS, MemoryError):
         return False
 
 
-def _open(path: PathLike) -> h5py.File:
+def _check_readable(path: PathLike) -> None:
     if os.path.exists(path) and not os.path.isfile(path):
         raise InputError("this is a folder or a device. Name a reduced-model file")
     try:
         open(path, "rb").close()
     except OSError as error:
         raise InputError(f"cannot read it: {error.strerror}") from error
-    if not h5py.is_hdf5(path):
-        is_export = Path(path).suffix.lower() in EXPORTERS
-        raise InputError(
-            "not a reduced-model file, since it is not HDF5. "
-            + (".mat and .npz exports are for other tools. " if is_export else "")
-            + "Name the .h5 file that `parqb reduce` wrote"
-        )
-    return h5py.File(path, "r")
 
 
-def _check_format(file: h5py.File) -> None:
-    found = attribute(file, "format")
+def _read_records(read: Callable[[str], Any]) -> dict[str, Any]:
+    """The settings and the versions, from the attributes of a file whose format and version are right."""
+    found = read("format")
     if found != FORMAT:
         has = "no format attribute" if found is None else f"format = {str(found)[:40]!r}"
         raise InputError(
             f"not a reduced-model file: it has {has}, where {FORMAT!r} is needed. "
             "`parqb reduce` makes one from a system"
         )
-    version = attribute(file, "version")
+    version = read("version")
     if isinstance(version, str) and version.isdecimal():
         version = int(version)
     if isinstance(version, int | float) and version > VERSION:
@@ -106,9 +106,40 @@ def _check_format(file: h5py.File) -> None:
         )
     if version != VERSION:
         raise InputError(f"its version attribute is {str(version)[:40]}, but must be {VERSION}")
+    return {name: _from_json(name, read(name)) for name in RECORDS}
 
 
-def _read_fields(file: h5py.File, wanted: list[str], file_bytes: int) -> dict[str, Any]:
+def _read_export(path: PathLike, wanted: list[str]) -> dict[str, Any]:
+    with open_export(path) as readers:
+        if not readers:
+            raise InputError(
+                "not a reduced-model file, since it is not HDF5, MATLAB or NumPy. "
+                "Name the file that `parqb reduce` wrote"
+            )
+        fields = _read_records(lambda name: plain_value(readers[name]()) if name in readers else None)
+        history = {
+            name.removeprefix("history_"): read()
+            for name, read in readers.items()
+            if name.startswith("history_")
+        }
+        arrays = {name: readers[name]() for name in wanted if name in readers}
+    if not all(isinstance(array, np.ndarray) for array in (*arrays.values(), *history.values())):
+        raise InputError("a model's arrays must be dense. Store them as full matrices")
+    checked_shapes({name: array.shape for name, array in arrays.items()})
+    # MATLAB has no vectors, only columns.
+    history = {
+        name: column.ravel() if column.shape[1:] in ((0,), (1,)) else column
+        for name, column in history.items()
+    }
+    return fields | arrays | {"history": history}
+
+
+def _read_hdf5(path: PathLike, wanted: list[str]) -> dict[str, Any]:
+    with open_unlocked(path) as file:
+        return _read_records(partial(attribute, file)) | _read_datasets(file, wanted, os.path.getsize(path))
+
+
+def _read_datasets(file: h5py.File, wanted: list[str], file_bytes: int) -> dict[str, Any]:
     names = set(file)
     arrays = {name: _dataset(file, name) for name in wanted if name in names}
     history = {}
@@ -122,8 +153,6 @@ def _read_fields(file: h5py.File, wanted: list[str], file_bytes: int) -> dict[st
     return dict(
         **{name: dataset[()] for name, dataset in arrays.items()},
         history={name: dataset[()] for name, dataset in history.items()},
-        settings=_from_json(file, "settings"),
-        versions=_from_json(file, "versions"),
     )
 
 
@@ -154,8 +183,7 @@ def _to_json(name: str, record: dict[str, Any]) -> str:
         raise InputError(f"{name} can hold only text, numbers, paths, lists and dictionaries") from error
 
 
-def _from_json(file: h5py.File, name: str) -> dict[str, Any]:
-    text = attribute(file, name)
+def _from_json(name: str, text: Any) -> dict[str, Any]:
     try:
         record = {} if text is None else json.loads(text)
     except (TypeError, ValueError, RecursionError):

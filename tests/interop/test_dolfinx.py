@@ -216,6 +216,17 @@ class TestChannel:
         with from_dolfinx(flow.V, flow.Q, flow.bcs, **flow.arguments) as system:
             assert_close(flow.system.velocity, product(distributed(system)), product(flow.system))
 
+    def test_range_of_viscosities(self, flow):
+        arguments = flow.arguments | {"viscosity": (VISCOSITY / 2, 4 * VISCOSITY)}
+        with from_dolfinx(flow.V, flow.Q, flow.bcs, force=arguments["inputs"][0], **arguments) as system:
+            assert system.reynolds_range == pytest.approx((0.25 / VISCOSITY, 2 / VISCOSITY))
+            with system.at(1 / VISCOSITY) as fixed:
+                found, expected = (
+                    inside.velocity.collect(multiply(inside.A11, inside.velocity.probe(4)[:, 0]) + inside.f)
+                    for inside in (distributed(fixed), flow.system)
+                )
+        assert_close(flow.system.velocity, found, expected)
+
     def test_output_of_boundary_values_is_reported(self, flow, comm, recwarn):
         lift = as_function(flow, np.zeros(flow.system.velocity.local_size))
         constant = comm.allreduce(fem.assemble_scalar(fem.form(ufl.inner(flow.push, lift) * ufl.dx))).real
@@ -232,6 +243,7 @@ class TestChannel:
         w = ufl.TestFunction(V)
         for changes, message in [
             ({"viscosity": 0}, "viscosity must be"),
+            ({"viscosity": (2, 1)}, "viscosity must be"),
             ({"inputs": []}, "inputs must be a list"),
             ({"outputs": [ufl.inner(ufl.TrialFunction(V), w) * ufl.dx]}, r"outputs\[0\] must be a linear"),
             ({"force": flow.push}, "force must be a linear"),

@@ -6,9 +6,9 @@ from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.sparse.linalg import spsolve
 
-from parqb.errors import InputError
+from parqb.errors import InputError, ParqbWarning
 from parqb.io.source import read_source
-from tests.support.user_arrays import without
+from tests.support.user_arrays import assert_same_rows, without
 
 SHAPES = dict.fromkeys(("M", "A", "L1", "L2"), (4, 4)) | {"H": (4, 16), "J": (2, 4), "B": (4, 3)}
 SHAPES |= dict.fromkeys(("fv", "fv_diff", "fv_conv"), (4,)) | {"fp": (2,), "fp_div": (2,)}
@@ -53,9 +53,33 @@ def test_pressure_outputs_come_last_in_any_letter_case(read):
 
 
 def test_robin_control(read):
-    rows = read(ROBIN, reynolds=8, robin_penalty=0.25, inputs=[1])
+    rows = read(ROBIN, reynolds=8, robin_penalty=0.25, inputs=[1, 4])
     assert_allclose((rows.A11 - read(FILE, reynolds=8).A11).toarray(), -4 * ROBIN["Arob"])
-    assert_allclose(rows.B1, 4 * ROBIN["Brob"][:, [1]])
+    assert_allclose(rows.B1, np.column_stack([4 * ROBIN["Brob"][:, 1], FILE["B"][:, 2]]))
+    with pytest.warns(ParqbWarning, match="B is ignored.* as 2 to 4"):
+        assert_allclose(read(ROBIN, reynolds=8, robin_penalty=0.25).B1, 4 * ROBIN["Brob"])
+
+
+@pytest.mark.parametrize("penalty", [None, 1e-3])
+@pytest.mark.parametrize("Brob", [np.zeros((4, 2)), np.zeros((0, 0))])
+def test_without_robin_inputs_B_acts(read, Brob, penalty):
+    with pytest.warns(ParqbWarning, match="Brob is empty or zero"):
+        rows = read(FILE | {"Arob": np.zeros((4, 4)), "Brob": Brob}, reynolds=8, robin_penalty=penalty)
+    assert_same_rows(rows, read(FILE, reynolds=8))
+
+
+def test_range_of_reynolds_numbers(read):
+    rows = read(FILE, reynolds=(2, 6))
+    assert (rows.viscous.reynolds, rows.viscous.reynolds_range) == (3, (2, 6))
+    theta, fixed = 3 / 5 - 1, read(FILE, reynolds=5)
+    assert_allclose((rows.A11 + theta * rows.viscous.A).toarray(), fixed.A11.toarray())
+    assert_allclose(rows.f + theta * rows.viscous.f, fixed.f)
+    assert fixed.viscous is None
+
+
+def test_array_from_outside_the_layout_is_named(read):
+    with pytest.warns(ParqbWarning, match="^N is ignored"):
+        read(FILE | {"N": np.eye(4), "v_ss_nse": np.ones(4)}, reynolds=1)
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,4 @@
+import fcntl
 import io
 import pickle
 import struct
@@ -16,6 +17,8 @@ from scipy import sparse
 from parqb.errors import InputError, ParqbWarning
 from parqb.io.layouts.normalise import normalise
 from parqb.io.source import read_source
+from parqb.rom.model import load_rom
+from tests.support.reduced_models import random_model
 from tests.support.user_arrays import assert_same_rows, dense_arrays, sparse_arrays, triplet_table, without
 from tests.support.user_files import (
     WRITERS,
@@ -25,6 +28,7 @@ from tests.support.user_files import (
     write_matlab73,
     write_matrix_market,
     write_npz,
+    write_octave,
     write_petsc,
 )
 
@@ -51,7 +55,7 @@ def test_every_format_gives_the_same_system(path, form, make):
     assert_same_rows(read_source(path, inputs=[2, 1]), normalise(dense_arrays(), inputs=[2, 1]))
 
 
-@pytest.mark.parametrize("write", [write_matlab5, write_matlab73])
+@pytest.mark.parametrize("write", [write_matlab5, write_matlab73, write_octave])
 @pytest.mark.parametrize("N_as", ["cells", "pages"])
 def test_matlab_struct_with_cells_triplets_and_empties(path, write, N_as):
     arrays = dense_arrays() | {"N2": np.zeros((5, 5))}
@@ -194,6 +198,39 @@ def test_absurd_size_in_matlab5(path):
     assert_refused(path, "A is truncated or damaged")
 
 
+@pytest.mark.parametrize(
+    ("sound", "damaged"),
+    [((9, 16), (200, 16)), ((9, 16), (14, 16)), ((6, 8, 6, 0), (6, 8, 0x806, 0))],
+    ids=["unknown type", "matrix for numbers", "no imaginary part"],
+)
+def test_matlab_damage_that_crashes_scipy(path, sound, damaged):
+    write_matlab5(path, {"flow": ODE})
+    sound, damaged = (np.uint32(words).tobytes() for words in (sound, damaged))
+    path.write_bytes(path.read_bytes().replace(sound, damaged, 1))
+    assert_refused(path, "flow is truncated or damaged")
+
+
+@pytest.mark.parametrize("options", [{}, {"locking": False}])
+@pytest.mark.parametrize("form", ["hdf5 groups", "matlab73", "model"])
+def test_hdf5_is_read_without_a_lock(path, monkeypatch, form, options):
+    """With `options`, HDF5 is too old for them."""
+    real_init = h5py.File.__init__
+
+    def init(file, name, *arguments, **given):
+        if options and options.items() <= given.items():
+            raise ValueError("HDF5 version >= 1.12.1 or 1.10.x >= 1.10.7 required for file locking")
+        real_init(file, name, *arguments, **given)
+
+    random_model().save(path) if form == "model" else WRITERS[form](path, ODE)
+    monkeypatch.setattr(h5py.File, "__init__", init)
+    with path.open("rb") as holder:
+        fcntl.flock(holder, fcntl.LOCK_EX)
+        if form == "model":
+            assert load_rom(path).order == random_model().order
+        else:
+            assert_same_rows(read_source(path), normalise(ODE))
+
+
 def test_absurd_size_in_petsc(path):
     path.mkdir()
     (path / "A").write_bytes(struct.pack(">4q", 1211216, 10**12, 10**12, 10**13))
@@ -221,7 +258,9 @@ def test_truncated_file(path, form):
         assert_refused(path, "truncated|no format|is a gzipped|begins with")
 
 
-@pytest.mark.parametrize("form", ["matlab5", "matlab5 compressed", "npz csr", "matrix market", "petsc"])
+@pytest.mark.parametrize(
+    "form", ["matlab4", "matlab5", "matlab5 compressed", "npz csr", "matrix market", "petsc"]
+)
 def test_any_damage_gives_a_system_or_a_message(path, form):
     WRITERS[form](path, ODE)
     file = _file_holding_A(path)

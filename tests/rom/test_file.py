@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 from scipy.io import loadmat
 
-from parqb.errors import InputError
+from parqb.errors import InputError, ParqbWarning
+from parqb.io.source import read_source
+from parqb.rom.export import check_export_size
 from parqb.rom.file import is_rom_file
 from parqb.rom.model import ReducedModel, load_rom
 from tests.support.reduced_models import random_model
@@ -140,8 +142,8 @@ def test_truncated_file(path, share):
 
 def test_things_that_are_not_model_files(model, tmp_path):
     (tmp_path / "empty.h5").touch()
-    model.save(tmp_path / "rom.npz")
-    cases = {"empty.h5": "not HDF5", "absent.h5": "No such file", ".": "folder", "rom.npz": "exports"}
+    np.savez(tmp_path / "system.npz", A=model.A)
+    cases = {"empty.h5": "not HDF5", "absent.h5": "No such file", ".": "folder", "system.npz": "no format"}
     for name, message in cases.items():
         with pytest.raises(InputError, match=message):
             load_rom(tmp_path / name)
@@ -170,3 +172,38 @@ def test_export(model, tmp_path, name):
         )
     assert exported["history_pole_change"].ravel()[1] == 0.1
     assert json.loads(exported["settings"].item())["source"] == "flöw.mat"
+
+
+@pytest.mark.parametrize("name", ["rom.mat", "rom.npz"])
+def test_export_loads_as_the_model_and_never_as_a_system(model, tmp_path, name):
+    model.save(tmp_path / name)
+    assert is_rom_file(tmp_path / name)
+    loaded = load_rom(tmp_path / name)
+    for array in ARRAYS:
+        assert np.array_equal(getattr(loaded, array), getattr(model, array)), array
+    np.testing.assert_equal(loaded.history, model.history)
+    assert (loaded.settings["source"], loaded.versions) == ("flöw.mat", model.versions)
+    with pytest.raises(InputError, match="a reduced model, not a system"):
+        read_source(tmp_path / name)
+    (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-50])
+    with pytest.raises(InputError, match="truncated"):
+        load_rom(tmp_path / name)
+
+
+@pytest.mark.parametrize("suffix", [".mat", ".npz"])
+def test_version_1_export_opens_whole(suffix):
+    exported, model = load_rom(VERSION_1.with_suffix(suffix)), load_rom(VERSION_1)
+    np.testing.assert_equal(vars(exported), vars(model))
+
+
+def test_export_that_would_be_too_large_is_refused_beforehand():
+    check_export_size("rom.mat", 2**23 - 1, 32)
+    check_export_size("rom.npz", 2**23, 32)
+    with pytest.raises(InputError, match="over the 2 GiB"):
+        check_export_size("ROM.MAT", 2**23, 32)
+
+
+def test_suffix_of_another_format_is_pointed_out(model, tmp_path):
+    with pytest.warns(ParqbWarning, match="written as HDF5, although its name ends in .csv"):
+        model.save(tmp_path / "rom.csv")
+    assert load_rom(tmp_path / "rom.csv").order == model.order

@@ -15,6 +15,38 @@ def write_matlab5(path: Path, arrays: dict, compress: bool = False) -> None:
         scipy.io.savemat(file, arrays, do_compression=compress)
 
 
+def write_matlab4(path: Path, arrays: dict) -> None:
+    with path.open("wb") as file:
+        scipy.io.savemat(file, arrays, format="4")
+
+
+def write_octave(path: Path, arrays: dict) -> None:
+    with h5py.File(path, "w") as file:
+        _store_octave(file, arrays)
+
+
+def _store_octave(parent: h5py.Group, variables: dict) -> None:
+    for name, value in variables.items():
+        node = parent.create_group(name)
+        node.attrs["OCTAVE_NEW_FORMAT"] = np.uint8(1)
+        if isinstance(value, dict):
+            kind = "scalar struct"
+            _store_octave(node.create_group("value"), value)
+        elif sparse.issparse(value):
+            kind, columns = "sparse matrix", value.tocsc()
+            parts = {"cidx": columns.indptr, "ridx": columns.indices, "data": columns.data}
+            node.create_group("value").update({part: array[:, None] for part, array in parts.items()})
+            node["value"].update(nr=value.shape[0], nc=value.shape[1], nz=value.nnz)
+        elif value.dtype == object:
+            kind, node["value/dims"] = "cell", [1, len(value)]
+            _store_octave(node["value"], {f"_{k}": cell for k, cell in enumerate(value)})
+        elif value.size == 0:
+            kind, node["value"], node.attrs["OCTAVE_EMPTY_MATRIX"] = "matrix", [0, 0], np.uint8(1)
+        else:
+            kind, node["value"] = "matrix", np.atleast_2d(value).T
+        node["type"] = np.bytes_(kind)
+
+
 def write_matlab73(path: Path, arrays: dict) -> None:
     with h5py.File(path, "w", userblock_size=512) as file:
         for name, value in arrays.items():
@@ -104,7 +136,9 @@ def write_numpy_folder(folder: Path, arrays: dict) -> None:
 WRITERS = {
     "matlab5": write_matlab5,
     "matlab5 compressed": partial(write_matlab5, compress=True),
+    "matlab4": write_matlab4,
     "matlab73": write_matlab73,
+    "octave": write_octave,
     "npz csr": write_npz,
     "npz csc": partial(write_npz, layout="csc"),
     "npz coo": partial(write_npz, layout="coo"),

@@ -1,28 +1,21 @@
 """Named arrays that load on first use, so that the rest of a file costs nothing and cannot fail."""
 
-import struct
-import zipfile
-import zlib
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from tokenize import TokenError
 
+import h5py
 import numpy as np
 from scipy.sparse import coo_matrix
 
 from parqb.errors import InputError
 from parqb.io.layouts.coerce import as_numbers, check_compressed
 from parqb.io.layouts.limits import check_fits
+from parqb.matfile import DECODING_ERRORS
 
 # Deflate shrinks nothing by more than 1032 to 1.
 _BEST_COMPRESSION = 1100
 _ALWAYS_AFFORDABLE_BYTES = 2**26
-
-# What the decoders underneath raise when bytes are not what they should be.
-_DECODING_ERRORS = (
-    *(OSError, EOFError, ValueError, TypeError, LookupError, ArithmeticError, RuntimeError, SyntaxError),
-    *(struct.error, zlib.error, zipfile.BadZipFile, TokenError),
-)
 
 
 def damaged(what: str, reason: object) -> InputError:
@@ -40,7 +33,7 @@ def decoding(what: str) -> Iterator[None]:
         raise InputError(f"{what} cannot be read: permission denied. Change its permissions") from error
     except MemoryError as error:
         raise InputError(f"{what} does not fit in memory. Store large matrices as sparse") from error
-    except _DECODING_ERRORS as error:
+    except DECODING_ERRORS as error:
         raise damaged(what, str(error)[:200] or type(error).__name__) from error
 
 
@@ -49,6 +42,22 @@ def check_claim(name: str, claimed_bytes: int, stored_bytes: int) -> None:
     if claimed_bytes > _ALWAYS_AFFORDABLE_BYTES + _BEST_COMPRESSION * stored_bytes:
         raise damaged(name, f"it claims {claimed_bytes:,} bytes but stores {stored_bytes:,}")
     check_fits(name, claimed_bytes, "Store large matrices as sparse, and H as triplets")
+
+
+def read_dataset(name: str, dataset: h5py.Dataset) -> np.ndarray:
+    """An HDF5 dataset, unless it claims more than the file can hold."""
+    if not isinstance(dataset, h5py.Dataset):
+        raise damaged(name, "it is not a dataset")
+    if dataset.shape is None:
+        return np.empty(0)
+    stored = min(dataset.id.get_storage_size(), dataset.file.id.get_filesize())
+    check_claim(name, math.prod(dataset.shape) * dataset.dtype.itemsize, stored)
+    array = np.asarray(dataset[()])
+    if array.dtype.names == ("real", "imag"):
+        values = array["real"].astype(complex)
+        values.imag = array["imag"]
+        return values
+    return array
 
 
 def from_compressed(

@@ -6,12 +6,13 @@ from pathlib import Path
 
 from parqb.io.formats.matrix_market import is_matrix_market
 from parqb.io.formats.petsc_binary import index_width
+from parqb.matfile import is_level_4, is_level_5
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 class Format(Enum):
-    MATLAB5 = "a MATLAB file"
+    MATLAB = "a MATLAB file"
     MATLAB73 = "a MATLAB v7.3 file"
     HDF5 = "an HDF5 file"
     NPZ = "a NumPy archive"
@@ -42,8 +43,8 @@ def detect_format(path: Path) -> Format:
         return Format.MATLAB73
     if any(head.startswith(_HDF5_SIGNATURE, offset) for offset in (0, 512, 1024, 2048, 4096)):
         return Format.HDF5
-    if head.startswith(b"MATLAB 5") or head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
-        return Format.MATLAB5
+    if is_level_5(head) or is_level_4(head):
+        return Format.MATLAB
     if head.startswith(b"\x1f\x8b"):
         try:
             head = zlib.decompressobj(wbits=31).decompress(head, 512)

@@ -1,5 +1,6 @@
-"""A folder with one file for each array, named after it: A11.mtx, H.mtx.gz, B1.bin, C1.npy."""
+"""A folder with one file for each array, named after it: A11.mtx, H.mtx.gz, B1.bin, rod.A or rod_A.mtx."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -11,6 +12,7 @@ from parqb.io.formats.detect import Format, detect_format
 from parqb.io.formats.matrix_market import read_matrix_market
 from parqb.io.formats.npz import read_npy, read_sparse_npz
 from parqb.io.formats.petsc_binary import read_petsc_binary
+from parqb.io.layouts.names import listing, paper_name
 
 READERS: dict[Format, Callable[[Path], object]] = {
     Format.MATRIX_MARKET: read_matrix_market,
@@ -18,36 +20,53 @@ READERS: dict[Format, Callable[[Path], object]] = {
     Format.NPY: read_npy,
     Format.NPZ: read_sparse_npz,
 }
-# A file with such a suffix is meant as an array, so one that cannot be read is an error, not an absent term.
-_DATA_SUFFIXES = {"", ".mtx", ".mm", ".gz", ".bz2", ".xz", ".bin", ".dat", ".petsc", ".npy", ".npz"}
-_DATA_SUFFIXES |= {".txt", ".csv", ".mat", ".h5"}
+_ARRAY_SUFFIXES = {".mtx", ".mm", ".gz", ".bz2", ".xz", ".bin", ".dat", ".petsc", ".npy", ".npz"}
+# With an array's name, a file with such a suffix that cannot be read is an error, not an absent term.
+_DATA_SUFFIXES = _ARRAY_SUFFIXES | {"", ".txt", ".csv", ".mat", ".h5"}
 
 
 @contextmanager
 def open_folder(folder: Path) -> Iterator[Archive]:
-    files: dict[str, list[Path]] = {}
-    for path in sorted(folder.iterdir()):
-        if not path.name.startswith(".") and not path.is_dir():
-            files.setdefault(path.name.partition(".")[0], []).append(path)
+    """The folder's arrays, each read on first use. Scripts, notes, plots and lists of names are left out."""
+    paths = [path for path in sorted(folder.iterdir()) if not path.name.startswith(".") and not path.is_dir()]
+    formats = {path: detect_format(path) if path.is_file() else Format.EMPTY for path in paths}
+    prefix = _model_prefix([path.name for path in paths if formats[path] in READERS])
+    files: dict[str, dict[Path, Format]] = {}
+    for path, kind in formats.items():
+        own_part = Path(path.name.removeprefix(prefix))
+        name = own_part.name.partition(".")[0]
+        if kind in READERS or own_part.suffix.lower() in (
+            _DATA_SUFFIXES if paper_name(name) else _ARRAY_SUFFIXES
+        ):
+            files.setdefault(name, {})[path] = kind
     archive = Archive()
-    for name, paths in files.items():
-        archive.add(name, partial(_read_array, paths))
+    for name, candidates in files.items():
+        archive.add(name, partial(_read_array, candidates))
     yield archive
 
 
-def _read_array(paths: list[Path]) -> object:
-    """The array in whichever of these files of one name holds it. Scripts, plots and .info files do not."""
-    formats = {path: detect_format(path) if path.is_file() else Format.EMPTY for path in paths}
-    readable = [path for path in paths if formats[path] in READERS]
+def _model_prefix(file_names: list[str]) -> str:
+    """What stands before A in the name of the state matrix's file, or before K if there is none."""
+    for matrix in ("A11|A", "K"):
+        matches = (re.fullmatch(rf"(?i)(|.*[._-])(?:{matrix})(?:\.[a-z]{{2,}})*", name) for name in file_names)
+        prefixes = {match[1] for match in matches if match}
+        if len(prefixes) > 1 and "" not in prefixes:
+            models = listing(prefix[:-1] for prefix in prefixes)
+            raise InputError(f"the folder holds several models: {models}. Give each a folder of its own")
+        if prefixes:
+            return min(prefixes)
+    return ""
+
+
+def _read_array(formats: dict[Path, Format]) -> object:
+    readable = [path for path, kind in formats.items() if kind in READERS]
     if len(readable) > 1:
         raise InputError(f"{readable[0].name} and {readable[1].name} name the same array. Keep one of them")
-    if readable:
-        with decoding(readable[0].name):
-            return READERS[formats[readable[0]]](readable[0])
-    for path in paths:
-        if path.suffix.lower() in _DATA_SUFFIXES:
-            raise InputError(
-                f"{path.name} is {formats[path].value}. Write it as Matrix Market (with its %%MatrixMarket "
-                "line), PETSc binary or .npy, or move it out of the folder"
-            )
-    return None
+    if not readable:
+        path = min(formats)
+        raise InputError(
+            f"{path.name} is {formats[path].value}. Write it as Matrix Market (with its %%MatrixMarket "
+            "line), PETSc binary or .npy, or move it out of the folder"
+        )
+    with decoding(readable[0].name):
+        return READERS[formats[readable[0]]](readable[0])

@@ -1,6 +1,5 @@
 """Plain HDF5: a dataset for each dense array, and a group of parts for each sparse matrix."""
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -8,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import h5py
-import numpy as np
 
 from parqb.attributes import text_attribute
 from parqb.errors import InputError
-from parqb.io.formats.archive import Archive, check_claim, damaged
+from parqb.hdf5 import open_unlocked
+from parqb.io.formats.archive import Archive, read_dataset
+from parqb.io.formats.octave import is_octave_variable, octave_variables
 from parqb.io.formats.sparse_parts import from_parts, holds_sparse_parts, join_sparse_parts
 
 # Where h5sparse and AnnData keep these parts.
@@ -24,15 +24,15 @@ _PARTS_IN_ATTRIBUTES = {
 
 @contextmanager
 def open_hdf5(path: Path) -> Iterator[Archive]:
-    with h5py.File(path, "r") as file:
+    """The file's arrays, each read on first use. Octave's layout is recognised."""
+    with open_unlocked(path) as file:
         own_format = text_attribute(file, "format")
-        if own_format == "parqb-rom":
-            raise InputError("this is a reduced model, not a system. Name the file that it was reduced from")
         if own_format == "parqb-system":
             raise InputError("this is parqb's own system file. Read it with parqb.load_system")
         if own_format.startswith("parqb-"):
             raise InputError(f"this is a {own_format} file, not a system. Name the file with the matrices")
-        yield join_sparse_parts(members(file, _read_node))
+        is_from_octave = any(map(is_octave_variable, file.values()))
+        yield octave_variables(file) if is_from_octave else join_sparse_parts(members(file, _read_node))
 
 
 def members(group: h5py.Group, read: Callable[[str, Any], object]) -> Archive:
@@ -47,21 +47,6 @@ def members(group: h5py.Group, read: Callable[[str, Any], object]) -> Archive:
             is_matrix = isinstance(node, h5py.Group) and ("jc" in node or holds_sparse_parts(node))
             archive.add(name, partial(load, name), is_group=isinstance(node, h5py.Group) and not is_matrix)
     return archive
-
-
-def read_dataset(name: str, dataset: h5py.Dataset) -> np.ndarray:
-    if not isinstance(dataset, h5py.Dataset):
-        raise damaged(name, "it is not a dataset")
-    if dataset.shape is None:
-        return np.empty(0)
-    stored = min(dataset.id.get_storage_size(), dataset.file.id.get_filesize())
-    check_claim(name, math.prod(dataset.shape) * dataset.dtype.itemsize, stored)
-    array = np.asarray(dataset[()])
-    if array.dtype.names == ("real", "imag"):
-        values = array["real"].astype(complex)
-        values.imag = array["imag"]
-        return values
-    return array
 
 
 def _read_node(name: str, node: Any) -> object:

@@ -10,13 +10,15 @@ import numpy as np
 
 from parqb.attributes import text_attribute
 from parqb.errors import InputError
-from parqb.io.formats.archive import Archive, from_compressed
-from parqb.io.formats.hdf5 import members, read_dataset
+from parqb.hdf5 import open_unlocked
+from parqb.io.formats.archive import Archive, from_compressed, read_dataset
+from parqb.io.formats.hdf5 import members
 
 
 @contextmanager
 def open_matlab73(path: Path) -> Iterator[Archive]:
-    with h5py.File(path, "r") as file:
+    """The file's variables, each read on first use."""
+    with open_unlocked(path) as file:
         yield members(file, _read_node)
 
 

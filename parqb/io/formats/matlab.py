@@ -1,0 +1,47 @@
+"""MATLAB's files from save -v4, -v6 and -v7, and from scipy.io.savemat."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.sparse import issparse
+
+from parqb.errors import InputError
+from parqb.io.formats.archive import Archive, from_compressed
+from parqb.matfile import variables
+
+
+@contextmanager
+def open_matlab(path: Path) -> Iterator[Archive]:
+    """The file's variables, each read on first use."""
+
+    def read(name: str, load: Callable[[], Any]) -> object:
+        return _plain(name, load())
+
+    archive = Archive()
+    for name, is_struct, load in variables(path):
+        archive.add(name, partial(read, name, load), is_group=is_struct)
+    yield archive
+
+
+def _plain(name: str, value: Any) -> object:
+    """What SciPy read, with a struct as an archive and a cell array as a tuple."""
+    if issparse(value) and value.format == "csc":
+        return from_compressed(name, value.data, value.indices, value.indptr, value.shape[0]).T
+    if issparse(value):
+        return value
+    if type(value) is not np.ndarray:
+        raise InputError(f"{name} is a MATLAB object or function, not an array. Save its matrices themselves")
+    if value.dtype.names and value.size == 1:
+        fields = Archive()
+        for field in value.dtype.names:
+            fields.add(field, partial(_plain, field, value[field].item()))
+        return fields
+    if value.dtype.names:
+        return ()
+    if value.dtype == object:
+        return tuple(_plain(name, cell) for cell in value.ravel(order="F") if cell is not None)
+    return value
