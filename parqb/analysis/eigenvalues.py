@@ -64,7 +64,8 @@ def _tidied(values: np.ndarray, count: int, noise: float) -> np.ndarray:
     return np.sort(real + 1j * imaginary)[::-1][:count].copy()
 
 
-def _dense(dynamics: Dynamics, count: int) -> np.ndarray:
+def dense_rightmost(dynamics: Dynamics, count: int) -> np.ndarray:
+    """The `count` rightmost, from all eigenvalues at once."""
     values = all_eigenvalues(dynamics)
     return _tidied(values, count, 1e-14 * abs(values).max())
 
@@ -126,7 +127,7 @@ def rightmost_eigenvalues(dynamics: Dynamics, count: int) -> np.ndarray:
     if not count:
         return np.zeros(0, complex)
     if system.n_v <= DENSE_SIZE or system.n_v - system.n_p <= 4 * count + _SURVEY_STEPS:
-        return _dense(dynamics, count)
+        return dense_rightmost(dynamics, count)
     return search_rightmost(dynamics, count)
 
 
@@ -136,7 +137,7 @@ def estimate_rightmost(dynamics: Dynamics) -> np.ndarray:
     One set-up and three dozen loose solves usually do. Otherwise the shift moves to the eigenvalue in doubt.
     """
     if dynamics.system.n_v <= DENSE_SIZE:
-        return _dense(dynamics, 2)
+        return dense_rightmost(dynamics, 2)
     shift, previous, steps = first_shift(dynamics), np.inf, _ESTIMATE_STEPS
     with Arnoldi(dynamics) as arnoldi:
         for _ in range(_ESTIMATE_ROUNDS):

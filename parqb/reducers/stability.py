@@ -1,10 +1,13 @@
 """Whether the steady state is stable, as the method assumes, and the discount to use."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from parqb.analysis.eigenvalues import estimate_rightmost, first_shift, rightmost_eigenvalues
+from parqb.analysis.eigenvalues import dense_rightmost, estimate_rightmost, first_shift, rightmost_eigenvalues
 from parqb.errors import ParqbError, SolverError
 from parqb.io.checkpoint import Checkpoint, Saved
 from parqb.linearised.dynamics import Dynamics
@@ -12,6 +15,8 @@ from parqb.parallel.messenger import Messenger
 
 _MARGIN = 0.12
 """How far right of an unstable eigenvalue the discount lies, relative to the eigenvalue's size."""
+_DENSE_AFFORDABLE = 1500
+"""Up to this n_v, all eigenvalues take a few seconds."""
 
 
 class Stability(NamedTuple):
@@ -31,19 +36,22 @@ def _text(value: complex) -> str:
     return f"{value.real:.3g}" + (f" ± {abs(value.imag):.3g}i" if value.imag else "")
 
 
-def _leading_eigenvalues(dynamics: Dynamics) -> np.ndarray:
-    """The two rightmost, for a run that depends on them: by the full search, unless solves are costly."""
-    if dynamics.solver != "direct":
-        try:
-            return estimate_rightmost(dynamics)
-        except SolverError:
-            pass
-    try:
-        return rightmost_eigenvalues(dynamics, 2)
-    except SolverError as error:
-        raise SolverError(
-            f"`discount='auto'` found no rightmost eigenvalue. Give it a number ({error})"
-        ) from error
+def _leading_eigenvalues(dynamics: Dynamics, needed: bool) -> np.ndarray:
+    """The two rightmost, by the cheap estimate, and failing that by a dense solve or the full search.
+
+    The search makes hundreds of solves. It is tried where a factorisation makes those cheap, or where the
+    answer is `needed`. Where both hold, the estimate is skipped.
+    """
+    direct = dynamics.solver == "direct"
+    ways: list[Callable[[Dynamics], np.ndarray]] = [] if direct and needed else [estimate_rightmost]
+    if dynamics.system.n_v <= _DENSE_AFFORDABLE:
+        ways.append(partial(dense_rightmost, count=2))
+    elif direct or needed:
+        ways.append(partial(rightmost_eigenvalues, count=2))
+    for way in ways[:-1]:
+        with suppress(SolverError):
+            return way(dynamics)
+    return ways[-1](dynamics)
 
 
 def _discount_for(dynamics: Dynamics, leading: np.ndarray) -> float:
@@ -61,7 +69,12 @@ def assess_stability(
     if discount == "auto" and checkpoint is not None:
         discount = checkpoint.problem.get("discount", discount)
     if discount == "auto":
-        leading = _leading_eigenvalues(dynamics)
+        try:
+            leading = _leading_eigenvalues(dynamics, needed=True)
+        except SolverError as error:
+            raise SolverError(
+                f"`discount='auto'` found no rightmost eigenvalue. Give it a number ({error})"
+            ) from error
         discount = _discount_for(dynamics, leading)
     elif not check:
         return Stability(None, float(discount))
@@ -69,7 +82,7 @@ def assess_stability(
         leading = np.array([complex(*known["rightmost"])])
     else:
         try:
-            leading = estimate_rightmost(dynamics)
+            leading = _leading_eigenvalues(dynamics, needed=False)
         except ParqbError as error:
             tell.warn(f"the stability check was inconclusive, and the run goes on: {error}")
             return Stability(None, float(discount))

@@ -2,11 +2,12 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parqb.errors import ParqbError
+from parqb.errors import ParqbError, SolverError
 from parqb.parallel.failure import on_root, together
 from parqb.parallel.groups import Groups
 from parqb.parallel.layout import total
@@ -126,6 +127,25 @@ class Farm(Destroyable):
         """K(σ)⁻¹ block or K(σ)⁻ᵀ block, for one shift σ or one for each column."""
         self.begin(np.broadcast_to(np.asarray(shifts, complex), block.shape[1]))
         return self.solve([block], tolerance=tolerance, transposed=[transpose])[0]
+
+    def solve_near(
+        self,
+        shift: float,
+        step: float,
+        block: np.ndarray,
+        *,
+        transpose: bool = False,
+        tolerance: float = TIGHT,
+    ) -> np.ndarray:
+        """Like `solve_block`, for real data and a real shift whose exact value does not matter.
+
+        If it is an eigenvalue, or too near one, it moves right by `step`, then by a hundred times as much,
+        and so on.
+        """
+        for move in (0.0, step, 1e2 * step):
+            with suppress(SolverError):
+                return self.solve_block(shift + move, block, transpose=transpose, tolerance=tolerance).real
+        return self.solve_block(shift + 1e4 * step, block, transpose=transpose, tolerance=tolerance).real
 
     def counts(self) -> Counter[str]:
         """Set-ups, solves and Krylov iterations of all groups."""

@@ -4,6 +4,7 @@ from scipy.linalg import block_diag, null_space
 
 import parqb
 from parqb.analysis.eigenvalues import estimate_rightmost, rightmost_eigenvalues
+from parqb.api.system import distributed
 from parqb.linearised.dynamics import Dynamics
 from tests.support import systems
 from tests.support.dense_systems import equivalent_ode, random_arrays
@@ -91,6 +92,6 @@ def test_krylov_solves_give_the_dense_eigenvalues(comm):
 )
 def test_the_benchmark_flows_have_their_reference_eigenvalues(reference_data, name, reynolds, expected):
     path = reference_data / f"{name}_Re1.mat"
-    with parqb.load_system(path, reynolds=reynolds) as system, Dynamics(system) as dynamics:
+    with parqb.load_system(path, reynolds=reynolds) as system, Dynamics(distributed(system)) as dynamics:
         np.testing.assert_allclose(rightmost_eigenvalues(dynamics, len(expected)), expected, atol=2e-6)
         assert estimate_rightmost(dynamics)[0].real == pytest.approx(expected[0].real, rel=0.1)

@@ -64,10 +64,21 @@ def test_a_resumed_run_keeps_its_discount_and_the_check_can_be_off():
     assert assess(WAKE, saved, discount="auto", stability_check=False) == ((None, 3.0), "", "")
 
 
-def test_a_failed_solve_only_makes_the_check_inconclusive(monkeypatch):
-    def stall(*arguments, **options):
-        raise parqb.SolverError("stalled")
+def stall(*arguments, **options):
+    raise parqb.SolverError("stalled")
 
+
+@pytest.mark.parametrize("dense_up_to", [1500, pytest.param(0, marks=pytest.mark.slow)])
+def test_lightly_damped_modes_get_a_verdict_where_the_estimate_fails(monkeypatch, dense_up_to):
+    monkeypatch.setattr("parqb.reducers.stability._DENSE_AFFORDABLE", dense_up_to)
+    monkeypatch.setattr("parqb.reducers.stability.estimate_rightmost", stall)
+    A = block_diag(*[[[0, 1], [-(w**2), -0.02 * w]] for w in np.geomspace(0.5, 80, 110)])
+    verdict, warned, _ = assess(A)
+    assert verdict.rightmost == pytest.approx(-0.005 + 0.5j * (1 - 1e-4) ** 0.5) and not warned
+
+
+def test_a_failed_solve_only_makes_the_check_inconclusive(monkeypatch):
+    monkeypatch.setattr("parqb.reducers.stability._DENSE_AFFORDABLE", 0)
     verdict, warned, _ = assess(HEAT, before=lambda: monkeypatch.setattr(ShiftedSolver, "solve", stall))
     assert verdict == (None, 0) and "inconclusive" in warned and "stalled" in warned
 

@@ -82,6 +82,14 @@ class History:
     def full_records(self) -> list[SweepRecord]:
         return [record for record in self.records if record.full]
 
+    @property
+    def stalled(self) -> int:
+        """How many full-size sweeps have passed since one cut the least pole change by a fifth."""
+        least, since = np.inf, 0
+        for record in self.full_records:
+            least, since = (record.pole_change, 0) if record.pole_change < 0.8 * least else (least, since + 1)
+        return since
+
     def columns(self) -> dict[str, np.ndarray]:
         names = [field.name for field in fields(SweepRecord)]
         return {name: np.array([getattr(record, name) for record in self.records], float) for name in names}

@@ -11,15 +11,19 @@ from parqb.parallel.stopping import Interrupted
 from parqb.reducers.interface import Job
 from parqb.reducers.tqb_irka.history import History, SweepRecord, model_change, objective
 from parqb.reducers.tqb_irka.mixing import Mixer
-from parqb.reducers.tqb_irka.modes import pole_change
 from parqb.reducers.tqb_irka.options import IterationOptions
+from parqb.reducers.tqb_irka.rounding import RoundingTest, numerical_order
 from parqb.reducers.tqb_irka.schedule import Schedule
-from parqb.reducers.tqb_irka.start import given_start, random_start
+from parqb.reducers.tqb_irka.start import given_start, random_start, rates
 from parqb.reducers.tqb_irka.sweep import overlap, sweep
 from parqb.reducers.tqb_irka.target import Iterate, Target
 from parqb.rom.model import ReducedModel
 
+UNSTABLE_FIXED_POINT = "an unstable fixed point"
+
 _DEFAULT_FULL_SWEEPS = 300
+_CLEARANCES = (1e-4, 1e-3, 1e-2, 1e-1, 1.0)
+"""Each failed sweep takes the next. The first costs the model nothing, and leaves a solve 12 digits."""
 
 
 @dataclass
@@ -28,6 +32,8 @@ class IterationResult:
     converged: bool
     stopped_by: str
     history: History
+    sufficient_order: int | None = None
+    """If rounding errors ended the iteration, about how many of the states matter."""
 
 
 class Iteration:
@@ -37,7 +43,10 @@ class Iteration:
         target = Target(job.dynamics, job.watch, options.input_scale or 1.0, job.discount)
         farm, checkpoint = job.farm, job.checkpoint
         self._target, self._options, self._stop, self._notify = target, options, job.stop, job.tell
-        self._checkpoint = checkpoint
+        self._checkpoint, self._farm, self._order = checkpoint, farm, order
+        self._rounding = RoundingTest(target, job.rightmost)
+        self._stable = None if job.rightmost is None else job.rightmost.real < job.discount
+        """Whether the discounted system is stable, if that is known."""
         self._problem = {
             "order": order,
             "input_scale": target.input_scale,
@@ -66,6 +75,8 @@ class Iteration:
 
     def run(self) -> IterationResult:
         with self._target.watch.span("sweeps"):
+            if self._stable is False and not self._target.clearance:
+                self._widen_clearance()
             return self._iterate()
 
     def _iterate(self) -> IterationResult:
@@ -75,8 +86,7 @@ class Iteration:
                     self._stop.check(self._target.comm, self._expected_seconds())
                     self._step()
             if met:
-                assert self._latest is not None and self._latest.bases is not None
-                return IterationResult(self._latest.bases, True, met, self._history)
+                return self._settled(met)
             self._save_if_behind()
             return IterationResult(
                 self._best(measure_latest=True), False, "the iteration limit", self._history
@@ -89,31 +99,58 @@ class Iteration:
                 self._best(measure_latest=False), False, interruption.args[0], self._history
             )
 
+    def _settled(self, cause: str) -> IterationResult:
+        latest, noise = self._latest, self._changes.get("rounding")
+        assert latest is not None and latest.bases is not None
+        if self._needs_mirroring(latest):
+            return IterationResult(
+                self._best(measure_latest=True), False, UNSTABLE_FIXED_POINT, self._history
+            )
+        order = None if noise is None else numerical_order(self._target, latest, noise)
+        return IterationResult(latest.bases, True, cause, self._history, order)
+
+    def _needs_mirroring(self, model: Iterate) -> bool:
+        """Whether it is an unstable model of a stable linear system, which any stable model would beat.
+
+        For a nonlinear system the cause is usually the input scale, which the user should hear of.
+        """
+        return bool(
+            self._stable and self._target.linear and not model.modes.stable and not self._options.plain
+        )
+
     def _step(self) -> None:
         target, model, schedule = self._target, self._model, self._schedule
         began, full, trustworthy = target.watch.elapsed(), schedule.full, schedule.trustworthy
         try:
             swept = sweep(target, model, schedule.solves())
         except SolverError:
-            if full:
+            if not full:
+                return schedule.give_up_cheap_sweeps()
+            if self._stable or target.clearance >= _CLEARANCES[-1]:
                 raise
-            return schedule.give_up_cheap_sweeps()
-        self._latest = latest = swept.result
-        change = target.comm.bcast(pole_change(model.modes.poles, latest.modes.poles))
+            return self._widen_clearance()
+        latest = swept.result
+        change = target.pole_change(model, latest)
         self._changes = {"poles": change if trustworthy else np.inf, "model": np.inf}
         if full and self._options.model_tol is not None:
             self._changes["model"] = model_change(target, model, latest)
         value = objective(target, model, swept.overlap)
+        if trustworthy and self._options.tol and not self._tolerance_met():
+            exact = self._rounding.exact(latest, self._history.stalled)
+            if exact is not None:
+                latest, self._changes["rounding"] = exact
 
-        self._model = latest
+        self._model = self._latest = latest
         if not self._tolerance_met():
             schedule.update(swept, change)
+            if self._rounding.near:
+                schedule.give_up_cheap_sweeps()  # They are less accurate than the model.
             if not self._options.plain:
                 if full and self._history.records and not self._history.records[-1].full:
                     self._mixer.map_changed()
                 self._model = self._mixer.next(model, latest)
 
-        abscissa = float(latest.modes.poles.real.max()) + target.discount
+        abscissa = target.abscissa(latest)
         seconds = target.comm.bcast(target.watch.elapsed() - began)
         record = SweepRecord(len(self._history.records) + 1, full, change, value, abscissa, seconds)
         self._history.add(record, model)
@@ -121,7 +158,14 @@ class Iteration:
             self._save()
         self._notify(record)
 
+    def _widen_clearance(self) -> None:
+        target = self._target
+        target.slowest_rate = target.slowest_rate or rates(target, self._farm)[0]
+        target.clearance = next(value for value in _CLEARANCES if value > target.clearance)
+
     def _tolerance_met(self) -> str:
+        if "rounding" in self._changes:
+            return "rounding errors"
         if self._changes["poles"] < self._options.tol:
             return "the pole tolerance"
         return "the model tolerance" if self._changes["model"] < (self._options.model_tol or 0) else ""
@@ -138,7 +182,10 @@ class Iteration:
     def _best(self, measure_latest: bool) -> Bases:
         """The stable iterate with the least objective, or the latest if none was stable."""
         history, latest = self._history, self._latest
-        assert latest is not None and latest.bases is not None
+        assert latest is not None
+        if self._needs_mirroring(latest):
+            latest = self._target.mirrored(latest, self._target.discount)
+        assert latest.bases is not None
         if history.best is None or (latest.modes.stable and not history.best_is_exact):
             return latest.bases
         if latest.modes.stable and measure_latest:

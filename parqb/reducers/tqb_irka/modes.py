@@ -43,8 +43,11 @@ def diagonalise(A: np.ndarray) -> Modes:
     return Modes(poles, abs(poles[kept].real) - 1j * poles[kept].imag, X[kept], Y[:, kept])
 
 
-def pole_change(old: np.ndarray, new: np.ndarray) -> float:
-    """The largest relative change of a pole. Poles are matched, since sorting swaps near neighbours."""
-    sizes = np.maximum(np.maximum(abs(old[:, None]), abs(new)), np.finfo(float).tiny)
+def pole_change(old: np.ndarray, new: np.ndarray, least_size: float = 0.0) -> float:
+    """The largest change of a pole, relative to its size or to `least_size`, whichever is larger.
+
+    Poles are matched, since sorting swaps near neighbours.
+    """
+    sizes = np.maximum(np.maximum(abs(old[:, None]), abs(new)), max(least_size, np.finfo(float).tiny))
     changes = abs(old[:, None] - new) / sizes
     return float(changes[linear_sum_assignment(changes)].max())

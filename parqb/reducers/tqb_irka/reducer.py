@@ -9,7 +9,7 @@ from parqb.errors import InputError
 from parqb.parallel.failure import on_root
 from parqb.reducers.interface import Footprint, Job, Outcome, Reducer
 from parqb.reducers.tqb_irka import mixing, recycling
-from parqb.reducers.tqb_irka.iteration import Iteration, IterationResult
+from parqb.reducers.tqb_irka.iteration import UNSTABLE_FIXED_POINT, Iteration, IterationResult
 from parqb.reducers.tqb_irka.options import IterationOptions
 from parqb.rom.file import read_model
 from parqb.rom.model import ReducedModel
@@ -61,11 +61,23 @@ class TqbIrka(IterationOptions, Reducer):
             "pole_change": full[-1].pole_change,
             "full_sweep_seconds": [record.seconds for record in full],
         }
+        if (enough := result.sufficient_order) is not None:
+            outcome.report["sufficient_order"] = enough = (
+                enough + outcome.rom.order - result.bases[0].shape[1]
+            )
+            lower = (
+                f"a lower order, about {enough}, would do"
+                if enough < outcome.rom.order
+                else "a higher order would gain nothing"
+            )
+            job.tell(f"the model is exact to rounding, so its poles cannot settle: {lower}")
         if not result.converged:
             stable = on_root(job.dynamics.comm, lambda: outcome.rom.poles()[0].real < job.discount)
+            stuck = result.stopped_by == UNSTABLE_FIXED_POINT
+            remedy = "Try another `seed` or `order`" if stuck else "Go on with `init` or `checkpoint`"
             outcome.stopped_short_by = result.stopped_by
             outcome.quality_warnings.append(
                 f"not converged: stopped by {result.stopped_by} after {len(records)} iteration(s), keeping "
-                f"the {'best stable' if stable else 'last'} iterate. Go on with `init` or `checkpoint`"
+                f"the {'best stable' if stable else 'last'} iterate. {remedy}"
             )
         return outcome

@@ -13,7 +13,7 @@ from parqb.solvers.farm import Farm
 _NONLINEARITY = 0.1
 
 
-def _rates(target: Target, farm: Farm) -> tuple[float, float, np.ndarray]:
+def rates(target: Target, farm: Farm) -> tuple[float, float, np.ndarray]:
     """The slowest and the fastest rate that matter, and the nearly steady response to the inputs."""
     dynamics, norm = target.dynamics, target.velocity.norm
 
@@ -26,8 +26,10 @@ def _rates(target: Target, farm: Farm) -> tuple[float, float, np.ndarray]:
     sizes = target.velocity.column_norms(target.B)
     # Unequal weights keep opposed inputs from cancelling.
     push = target.B @ (np.sqrt(2 + np.arange(len(sizes))) / np.where(sizes > 0, sizes, 1)) * sizes.max()
-    farm.begin(np.array([target.discount + 1e-9 * fastest + 0j]))
-    response = farm.solve([push[:, None]], tolerance=1e-6)[0][:, 0].real
+    response = farm.solve_near(
+        target.discount + 1e-9 * fastest, 1e-6 * fastest, push[:, None], tolerance=1e-6
+    )
+    response = response[:, 0]
     if (
         not norm(response)
         > 1e-13 * norm(push) / norm(multiply(dynamics.E, target.velocity.probe(0))) / fastest
@@ -48,7 +50,7 @@ def random_start(target: Target, farm: Farm, order: int, seed: int) -> Iterate:
     stage add directions, without which the first bases of a large order would be rounding noise.
     """
     dynamics = target.dynamics
-    slowest, fastest, response = _rates(target, farm)
+    slowest, fastest, response = rates(target, farm)
     random = np.random.default_rng(seed)
     pairs = order // 2
     highest = min(fastest, slowest * 3 * order)

@@ -42,7 +42,7 @@ def sweep(target: Target, model: Iterate, solves: Solves) -> Sweep:
     """
     modes = model.modes
     X, Y = modes.X, modes.Y
-    solves.begin(modes.shifts + target.discount)
+    solves.begin(target.shifts(modes))
 
     V1, W1 = solves.solve([target.B @ (X @ model.B).T, target.Ct @ (model.C @ Y)])
     V, W, solutions = V1, W1, ([V1], [W1])
@@ -70,7 +70,7 @@ def _overlap(target: Target, model: Iterate, V: np.ndarray) -> float:
 def overlap(target: Target, model: Iterate, solves: Solves) -> float:
     """`Sweep.overlap` from the forward half of a sweep alone."""
     modes = model.modes
-    solves.begin(modes.shifts + target.discount)
+    solves.begin(target.shifts(modes))
     [V] = solves.solve([target.B @ (modes.X @ model.B).T])
     if not target.linear:
         [right] = second_stage_sources(target, model, modes.real_sum(V, modes.Y.T), None)

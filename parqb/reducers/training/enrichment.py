@@ -22,7 +22,9 @@ class Enricher:
         self._shift = discount + self._rate
 
     def _solve(self, block: np.ndarray, transpose: bool) -> np.ndarray:
-        return self._farm.solve_block(self._shift, block, transpose=transpose, tolerance=_TOLERANCE).real
+        # The snapshots of one growing mode have its eigenvalue as their rate.
+        step = 1e-3 * self._rate
+        return self._farm.solve_near(self._shift, step, block, transpose=transpose, tolerance=_TOLERANCE)
 
     def input_scale(self, amplitude: float) -> float:
         """The strength of white noise under which the linearised flow moves by `amplitude` in the mean.
