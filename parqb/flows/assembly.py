@@ -14,6 +14,7 @@ def _own(numbers: np.ndarray, rows: range) -> np.ndarray:
 
 
 def add_vectors(numbers: np.ndarray, values: np.ndarray, rows: range) -> np.ndarray:
+    """Rows `rows` of the sum of the cells' vectors."""
     own = _own(numbers, rows)
     return np.bincount(numbers[own] - rows.start, values[own], len(rows)).astype(float)
 

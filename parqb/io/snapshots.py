@@ -10,13 +10,13 @@ import numpy as np
 
 from parqb.errors import InputError
 from parqb.files import PathLike
+from parqb.hdf5 import open_unlocked
 from parqb.io.formats.archive import decoding
 from parqb.io.formats.detect import Format, detect_format
-from parqb.io.formats.matlab import open_matlab
+from parqb.io.formats.matlab5 import open_matlab5
 from parqb.io.formats.npz import open_npz
 from parqb.io.layouts.names import listing
 from parqb.parallel.failure import on_root, together
-from parqb.parallel.hdf5 import open_shared
 from parqb.parallel.layout import Layout
 from parqb.system.distributed import DistributedSystem
 
@@ -48,10 +48,10 @@ class SnapshotFile:
         if kind is Format.NPY:
             return {"v": np.load(self.path, mmap_mode="r", allow_pickle=False)}
         if kind in (Format.HDF5, Format.MATLAB73):
-            file = stack.enter_context(open_shared(self.path))
+            file = stack.enter_context(open_unlocked(self.path))
             return {name: node for name, node in file.items() if isinstance(node, h5py.Dataset)}
         if kind in (Format.NPZ, Format.MATLAB):
-            return stack.enter_context((open_npz if kind is Format.NPZ else open_matlab)(self.path))
+            return stack.enter_context((open_npz if kind is Format.NPZ else open_matlab5)(self.path))
         raise InputError(f"this file is {kind.value}. Give a .npz, .npy, .mat or HDF5 file")
 
     def _describe(self) -> tuple[Format, str, bool, int, np.ndarray | None, np.ndarray | None]:

@@ -10,7 +10,7 @@ from parqb.io.formats.archive import Archive, decoding
 from parqb.io.formats.detect import Format, detect_format
 from parqb.io.formats.folder import READERS, open_folder
 from parqb.io.formats.hdf5 import open_hdf5
-from parqb.io.formats.matlab import open_matlab
+from parqb.io.formats.matlab5 import open_matlab5
 from parqb.io.formats.matlab73 import open_matlab73
 from parqb.io.formats.npz import open_npz
 from parqb.io.layouts.benchmark import is_benchmark_layout, to_paper_names
@@ -21,7 +21,7 @@ from parqb.system.reynolds import NumberOrRange, at_reynolds
 from parqb.system.rows import SystemRows
 
 _OPENERS = {
-    Format.MATLAB: open_matlab,
+    Format.MATLAB: open_matlab5,
     Format.MATLAB73: open_matlab73,
     Format.HDF5: open_hdf5,
     Format.NPZ: open_npz,

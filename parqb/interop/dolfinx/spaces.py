@@ -41,6 +41,7 @@ def _check_element(name: str, space: Any, degree: int, shape: tuple[int, ...]) -
 
 
 def check_velocity_space(V: Any) -> None:
+    """Refuse a space that is not P2, with a component for each direction, on straight simplices."""
     _check_space("V", V)
     geometry, cell, dimension = V.mesh.geometry, V.mesh.topology.cell_name(), V.mesh.topology.dim
     degree = geometry.cmaps[0].degree
@@ -59,6 +60,7 @@ def check_velocity_space(V: Any) -> None:
 
 
 def check_taylor_hood(V: Any, Q: Any) -> None:
+    """Refuse spaces that are not a P2 velocity and a P1 pressure on one mesh."""
     check_velocity_space(V)
     _check_space("Q", Q)
     if Q.mesh is not V.mesh:
@@ -67,6 +69,7 @@ def check_taylor_hood(V: Any, Q: Any) -> None:
 
 
 def real_part(name: str, values: np.ndarray) -> np.ndarray:
+    """The values as real numbers, refused if they are complex or not finite."""
     if not np.isfinite(values).all() or values.imag.any():
         raise InputError(f"{name} has complex, infinite or NaN values. Give real, finite ones")
     return values.real

@@ -19,6 +19,7 @@ _ALWAYS_AFFORDABLE_BYTES = 2**26
 
 
 def damaged(what: str, reason: object) -> InputError:
+    """The error for bytes that are not what their format demands."""
     return InputError(f"{what} is truncated or damaged ({reason}). Copy or export it again")
 
 

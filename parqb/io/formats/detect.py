@@ -12,6 +12,8 @@ _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 class Format(Enum):
+    """Each value ends the sentence "this file is …"."""
+
     MATLAB = "a MATLAB file"
     MATLAB73 = "a MATLAB v7.3 file"
     HDF5 = "an HDF5 file"
@@ -35,6 +37,7 @@ _SIGNATURES = {
 
 
 def detect_format(path: Path) -> Format:
+    """The format that the file's first bytes show."""
     with path.open("rb") as file:
         head = file.read(4096 + len(_HDF5_SIGNATURE))
     if not head:

@@ -48,7 +48,9 @@ def open_folder(folder: Path) -> Iterator[Archive]:
 def _model_prefix(file_names: list[str]) -> str:
     """What stands before A in the name of the state matrix's file, or before K if there is none."""
     for matrix in ("A11|A", "K"):
-        matches = (re.fullmatch(rf"(?i)(|.*[._-])(?:{matrix})(?:\.[a-z]{{2,}})*", name) for name in file_names)
+        matches = (
+            re.fullmatch(rf"(?i)(|.*[._-])(?:{matrix})(?:\.[a-z]{{2,}})*", name) for name in file_names
+        )
         prefixes = {match[1] for match in matches if match}
         if len(prefixes) > 1 and "" not in prefixes:
             models = listing(prefix[:-1] for prefix in prefixes)

@@ -36,6 +36,8 @@ def open_hdf5(path: Path) -> Iterator[Archive]:
 
 
 def members(group: h5py.Group, read: Callable[[str, Any], object]) -> Archive:
+    """A group's members, each given to `read` on first use."""
+
     def load(name: str) -> object:
         return read(name, group[name])
 

@@ -18,6 +18,7 @@ from parqb.io.formats.sparse_parts import from_parts, holds_sparse_parts, join_s
 
 @contextmanager
 def open_npz(path: Path) -> Iterator[Archive]:
+    """The archive's arrays, each read on first use."""
     with zipfile.ZipFile(path) as zipped:
         archive = Archive()
         for member in zipped.infolist():
@@ -32,6 +33,7 @@ def open_npz(path: Path) -> Iterator[Archive]:
 
 
 def read_npy(path: Path) -> np.ndarray:
+    """The one dense array in a file from `numpy.save`."""
     with path.open("rb") as file:
         return _read_array(path.name, file, path.stat().st_size)
 

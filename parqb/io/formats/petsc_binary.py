@@ -26,6 +26,7 @@ def index_width(head: bytes) -> int | None:
 
 
 def read_petsc_binary(path: Path) -> object:
+    """A Vec or a dense Mat as an array, and any other Mat as a sparse matrix."""
     name, size = path.name, path.stat().st_size
     check_claim(name, size, size)
     with path.open("rb") as file:

@@ -20,6 +20,7 @@ _STRUCTURE = {"indices", "indptr", "row", "col"}
 
 
 def holds_sparse_parts(names: Mapping[str, object]) -> bool:
+    """Whether the names are those of the parts of one sparse matrix."""
     return "data" in names and not _STRUCTURE.isdisjoint(names)
 
 
@@ -42,6 +43,7 @@ def join_sparse_parts(archive: Archive) -> Archive:
 
 
 def from_parts(name: str, parts: Mapping[str, object]) -> coo_matrix:
+    """The checked matrix with these CSR, CSC or COO parts."""
     is_compressed = "indptr" in parts or "indices" in parts
     needed = ("data", "indices", "indptr", "shape") if is_compressed else ("data", "row", "col", "shape")
     if missing := [part for part in needed if part not in parts]:

@@ -14,6 +14,7 @@ Matrix: TypeAlias = np.ndarray | coo_matrix
 
 
 def shape_text(shape: tuple[int, ...]) -> str:
+    """A shape as messages give it."""
     return " × ".join(map(str, shape)) if len(shape) > 1 else f"a vector of length {int(np.prod(shape))}"
 
 
@@ -85,6 +86,7 @@ def as_matrix(name: str, value: Any) -> Matrix:
 
 
 def is_zero(matrix: Matrix) -> bool:
+    """Whether every entry is zero."""
     return not (matrix.data if isinstance(matrix, coo_matrix) else matrix).any()
 
 
@@ -136,4 +138,5 @@ def to_dense(name: str, matrix: Matrix, remedy: str = "Check its shape") -> np.n
 
 
 def as_vector(name: str, value: object, length: int, meaning: str) -> np.ndarray:
+    """A dense copy of a row or a column of this length."""
     return to_dense(name, shaped(name, as_matrix(name, value), length, 1, meaning)).ravel()

@@ -14,6 +14,7 @@ def largest_array_bytes() -> int:
 
 
 def check_fits(name: str, size_in_bytes: int, remedy: str) -> None:
+    """Refuse an array that the machine could not hold."""
     if size_in_bytes > largest_array_bytes():
         raise InputError(
             f"{name} would take {size_in_bytes / 2**30:.3g} GiB, more than half of this machine's memory. "

@@ -56,6 +56,7 @@ def paper_name(name: str) -> str | None:
 
 
 def listing(names: Iterable[str]) -> str:
+    """Names for a message: sorted, and cut short if there are many."""
     ordered = sorted(name[:40] for name in names)
     return ", ".join(ordered[:30]) + (", …" if len(ordered) > 30 else "") or "none"
 
@@ -153,6 +154,7 @@ def is_absent(value: object) -> bool:
 
 
 def is_scalar_zero(value: object) -> bool:
+    """Whether this is the single number 0, which stands for zeros of any shape."""
     return _is_scalar(value) and not np.any(value)  # type: ignore[call-overload]
 
 

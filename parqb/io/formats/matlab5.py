@@ -1,4 +1,4 @@
-"""MATLAB's files from save -v4, -v6 and -v7, and from scipy.io.savemat."""
+"""MATLAB's files up to Level 5: those from save -v4, -v6 and -v7, and from scipy.io.savemat."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,7 +15,7 @@ from parqb.matfile import variables
 
 
 @contextmanager
-def open_matlab(path: Path) -> Iterator[Archive]:
+def open_matlab5(path: Path) -> Iterator[Archive]:
     """The file's variables, each read on first use."""
 
     def read(name: str, load: Callable[[], Any]) -> object:
