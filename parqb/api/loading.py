@@ -153,9 +153,12 @@ def cavity(
     """
     check_keywords(cavity, locals())
     from parqb.flows.cavity import cavity_rows
+    from parqb.parallel.failure import together
 
     comm = communicator(comm)
-    return QBSystem._from_rows(cavity_rows(dimension, cells, reynolds, comm), comm)
+    with together(comm):
+        rows = cavity_rows(dimension, cells, reynolds, comm)
+    return QBSystem._from_rows(rows, comm)
 
 
 def sizes(system: QBSystem | LinearisedSystem) -> str:

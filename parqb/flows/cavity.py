@@ -13,7 +13,6 @@ from parqb.flows.assembly import add_matrices, add_vectors, for_each_component
 from parqb.flows.grid import Grid
 from parqb.flows.taylor_hood import TaylorHood
 from parqb.io.layouts.limits import check_fits
-from parqb.parallel.failure import together
 from parqb.parallel.runtime import Comm
 from parqb.parallel.shares import even_offsets
 from parqb.system.quadratic.assembly import assemble, cell_jacobians
@@ -49,12 +48,8 @@ def _check(dimension: int, cells: int, comm: Comm) -> None:
     if cells < 2:
         raise InputError(f"the cavity needs at least 2 cells along each side, not {cells}")
     own_velocities = dimension * (2 * int(cells) - 1) ** dimension // comm.size
-    with together(comm):
-        check_fits(
-            "a rank's part of this cavity",
-            _LEAST_BYTES_PER_VELOCITY * own_velocities,
-            "Use fewer `cells`, or more nodes",
-        )
+    remedy = "Use fewer `cells`, or more nodes"
+    check_fits("a rank's part of this cavity", _LEAST_BYTES_PER_VELOCITY * own_velocities, remedy)
 
 
 def _share(size: int, comm: Comm) -> range:
@@ -73,7 +68,7 @@ def _convection(grid: Grid, element: TaylorHood, comm: Comm) -> ElementForm:
 def cavity_rows(dimension: int, cells: int, reynolds: NumberOrRange, comm: Comm) -> SystemRows:
     """This rank's rows of the cavity with `cells` squares or cubes along each side.
 
-    Each rank integrates over the cells that touch its rows, so no entries are exchanged. For a range of
+    Each rank integrates over the cells that touch its rows, so nothing is communicated. For a range of
     Reynolds numbers the rows hold at its middle, and carry their viscous part.
     """
     _check(dimension, cells, comm)

@@ -84,6 +84,14 @@ def test_feed_through_reaches_the_simulation_the_file_and_the_model(shared_folde
     assert_allclose(rom.simulate(["sin(t)", "t"], TIMES), expected, atol=1e-3)
 
 
+def test_feed_through_reaches_the_frequency_response():
+    s, D = completed(arrays := random_arrays(terms="")), np.arange(6.0).reshape(3, 2)
+    saddle = np.block([[2j * s.E11 - s.A11, -s.A12], [s.A21, np.zeros((4, 4))]])
+    expected = s.C1 @ np.linalg.solve(saddle, np.vstack([s.B1, s.B2]))[:16] + D
+    with parqb.QBSystem(**arrays, D=D) as system:
+        assert_allclose(parqb.frequency_response(system, [2.0])[0], expected)
+
+
 def test_suffix_of_another_format_is_pointed_out(comm, shared_folder, recwarn):
     with parqb.QBSystem(**random_arrays()) as system:
         parqb.save_system(system, shared_folder / "system.mtx")
