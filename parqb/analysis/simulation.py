@@ -1,77 +1,44 @@
-"""Time stepping of the full system, with the stepper that reduced models use."""
+"""Time stepping of the full system, with the stepper that reduced models use. Every function is collective.
 
-from collections.abc import Iterator
+Only rank 0 evaluates the input and the feedback.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parqb.errors import InputError
+from parqb.analysis.stage_solves import FullProblem
+from parqb.errors import InputError, ParqbError
 from parqb.linearised.dynamics import Dynamics
-from parqb.linearised.structure import pencil_of
-from parqb.parallel.failure import together
-from parqb.parallel.lifetime import Destroyable
-from parqb.parallel.matrices import multiply, to_petsc, to_rows
-from parqb.parallel.runtime import destroy
+from parqb.parallel.failure import on_root, together
+from parqb.parallel.matrices import multiply
+from parqb.rom.simulation import checked_vector
+from parqb.rom.trajectory import Trajectory
 from parqb.signals.input import InputSignal, input_on
-from parqb.solvers.choice import make_solver
-from parqb.stepping.esdirk import checked_times, integrate
+from parqb.stepping.adaptive import checked_tolerance, integrate_adaptively
+from parqb.stepping.esdirk import BlowUp, integrate
+from parqb.stepping.forcing import Feedback, Forcing
 
-# Each Krylov solve is a Newton correction, so the next one mends its error.
-_CORRECTION_TOLERANCE = 1e-3
-_NEWTON_TOLERANCE = {"direct": 1e-9, "fieldsplit": 1e-7}
+SYSTEM_TOLERANCE = 5e-5
+_FIXED_STEP_NEWTON_TOLERANCE = {"direct": 1e-9, "fieldsplit": 1e-7}
+
+Watch = Callable[[float], None]
 
 
-class _FullProblem(Destroyable):
-    """The `Problem` of the stepper. The saddle-point solve keeps every correction on the constraint."""
-
-    def __init__(self, dynamics: Dynamics, signal: InputSignal) -> None:
-        self.dynamics, self.signal = dynamics, signal
-        self._jacobian = None
-        self._solver = make_solver(dynamics.pencil, dynamics.solver)
-
-    def mass(self, x: np.ndarray) -> np.ndarray:
-        return multiply(self.dynamics.E, x)
-
-    def rhs(self, t: float, x: np.ndarray) -> np.ndarray:
-        return self.dynamics.force(x, self.signal(t))
-
-    def linearise(self, t: float, x: np.ndarray) -> None:
-        dynamics = self.dynamics
-        if dynamics.H is None and not dynamics.N:
-            return
-        rows = to_rows(dynamics.A)
-        if dynamics.H is not None:
-            rows = rows + dynamics.H.jacobian(x)
-        for matrix, value in zip(dynamics.N, self.signal(t), strict=False):
-            rows = rows + value * to_rows(matrix)
-        self.destroy()
-        self._jacobian = to_petsc(rows, dynamics.velocity)
-        self._solver = make_solver(pencil_of(dynamics.system, self._jacobian), dynamics.solver)
-
-    def solve(self, shift: float, residual: np.ndarray) -> np.ndarray:
-        if self.dynamics.solver == "direct":
-            return self._solver.solve(shift, residual).velocity
-        # The pressure's share of the residual never shrinks, and would make a relative tolerance useless.
-        constraints = self.dynamics.constraints
-        force = constraints.project_test(residual)
-        solution = self._solver.solve(shift, force, tolerance=_CORRECTION_TOLERANCE)
-        return constraints.project_trial(solution.velocity)
-
-    def norm(self, x: np.ndarray) -> float:
-        return self.dynamics.velocity.norm(x)
-
-    def destroy(self) -> None:
-        destroy(self._solver, self._jacobian)
+def _signal(dynamics: Dynamics, u: Any, times: np.ndarray) -> InputSignal:
+    with together(dynamics.comm):
+        return input_on(times, u, dynamics.system.inputs)
 
 
 def checked_input(dynamics: Dynamics, u: Any, times: np.ndarray) -> InputSignal:
-    """`u` as a signal that covers `times`, and with which v0 meets the constraint."""
-    system = dynamics.system
-    with together(dynamics.comm):
-        signal = input_on(times, u, system.inputs)
+    """`u` as a signal that covers `times`, and with which the system's own v0 meets the constraint."""
+    system, signal = dynamics.system, _signal(dynamics, u, times)
     if system.v0 is not None and dynamics.u0 is not None:
-        residual, consistent = dynamics.constraint_residual(system.v0, signal(times[0]))
+        first = on_root(dynamics.comm, lambda: signal(times[0]))
+        residual, consistent = dynamics.constraint_residual(system.v0, first)
         if not consistent:
             raise InputError(
                 f"v0 is inconsistent with this input: ‖A21 v0 + B2 u + g‖ = {residual:.3e} at the start. "
@@ -80,21 +47,127 @@ def checked_input(dynamics: Dynamics, u: Any, times: np.ndarray) -> InputSignal:
     return signal
 
 
-def trajectory(dynamics: Dynamics, signal: InputSignal, times: np.ndarray) -> Iterator[np.ndarray]:
-    """This rank's rows of w = v − v_steady − Ω u at each of `times`. Every rank must read it to its end."""
-    start = np.zeros(dynamics.velocity.local_size) if dynamics.w0 is None else dynamics.w0
-    with _FullProblem(dynamics, signal) as problem:
-        yield from integrate(problem, start, times, tolerance=_NEWTON_TOLERANCE[dynamics.solver])
+def _own_start(dynamics: Dynamics) -> np.ndarray:
+    return np.zeros(dynamics.velocity.local_size) if dynamics.w0 is None else dynamics.w0
+
+
+def _start_from(dynamics: Dynamics, v0: np.ndarray, forcing: Forcing, t: float) -> np.ndarray:
+    """w for the velocity `v0`. In a closed loop, what v0 shows of B2 u beyond u(t) is held at the start."""
+    system, inner = dynamics.system, dynamics.system.pressure.inner
+    if forcing.closed_loop and dynamics.Omega is not None:
+        defect = multiply(system.A21, v0) + system.B2 @ forcing(t) + system.g
+        gram, moments = inner(system.B2, system.B2), inner(system.B2, defect)
+        forcing.held = on_root(dynamics.comm, lambda: np.linalg.lstsq(gram, -moments, rcond=1e-14)[0])
+    u = forcing(t)
+    residual, consistent = dynamics.constraint_residual(v0, u)
+    if not consistent:
+        raise InputError(
+            f"`v0` breaks the constraint: ‖A21 v0 + B2 u + g‖ = {residual:.3e} at the start. Give a velocity "
+            "that meets it, such as the final state of a run, or the steady state plus a model's V x"
+        )
+    w = v0 - dynamics.v_steady
+    return dynamics.constraints.project_trial(w if dynamics.Omega is None else w - dynamics.Omega @ u)
+
+
+def _states(
+    problem: FullProblem, w0: np.ndarray, times: np.ndarray, tol: float | None, watch: Watch
+) -> Iterator[np.ndarray]:
+    forcing, solver = problem.forcing, problem.dynamics.solver
+    try:
+        if tol is not None:
+            loose = solver != "direct"
+            yield from integrate_adaptively(problem, forcing, w0, times, tol, loose_solves=loose, watch=watch)
+            return
+        tolerance = _FIXED_STEP_NEWTON_TOLERANCE[solver]
+        states = integrate(problem, w0, times, tolerance=tolerance, restart=forcing.closed_loop)
+        for t, w in zip(times, states, strict=True):
+            watch(t)
+            yield w
+    except BlowUp as error:
+        remedy = "Try a weaker input" + (" or more `times`" if tol is None else "")
+        raise error.of("the full system", remedy) from None
+
+
+def trajectory(
+    dynamics: Dynamics,
+    signal: InputSignal,
+    times: np.ndarray,
+    *,
+    tol: float | None = None,
+    fixed_steps: bool = False,
+    watch: Watch = lambda t: None,
+) -> Iterator[np.ndarray]:
+    """This rank's rows of w = v − v_steady − Ω u at each of `times`. Every rank must read it to its end.
+
+    `watch` is told the time at every step, on every rank.
+    """
+    tol = checked_tolerance(tol, fixed_steps, SYSTEM_TOLERANCE)
+    forcing = Forcing(signal, share=partial(on_root, dynamics.comm))
+    with FullProblem(dynamics, forcing, reuse=tol is not None) as problem:
+        yield from _states(problem, _own_start(dynamics), times, tol, watch)
 
 
 def output_at(dynamics: Dynamics, signal: InputSignal, t: float, w: np.ndarray) -> np.ndarray:
-    u = signal(t)
-    return dynamics.output(w, u, u if dynamics.Ddot is None else signal.derivative(t))
+    return _output(dynamics, Forcing(signal, share=partial(on_root, dynamics.comm)), t, w)
 
 
-def simulate_dynamics(dynamics: Dynamics, u: Any, times: ArrayLike) -> np.ndarray:
-    """The physical outputs, one row for each of `times`, on every rank."""
-    grid = checked_times(times)
-    signal = checked_input(dynamics, u, grid)
-    states = trajectory(dynamics, signal, grid)
-    return np.array([output_at(dynamics, signal, t, w) for t, w in zip(grid, states, strict=True)])
+def _output(dynamics: Dynamics, forcing: Forcing, t: float, w: np.ndarray) -> np.ndarray:
+    u = forcing(t)
+    return dynamics.output(w, u, u if dynamics.Ddot is None else forcing.derivative(t))
+
+
+def simulate_dynamics(
+    dynamics: Dynamics,
+    u: Any,
+    times: np.ndarray,
+    tol: float | None,
+    *,
+    feedback: Feedback | None = None,
+    v0: ArrayLike | None = None,
+    with_final_state: bool = False,
+    with_states: bool = False,
+    watch: Watch = lambda t: None,
+) -> Trajectory:
+    """The run, on every rank; by fixed steps if `tol` is None. Only rank 0's `v0` is read.
+
+    A final state that is not asked for is empty.
+    """
+    system, comm, velocity = dynamics.system, dynamics.comm, dynamics.velocity
+    shared_errors: list[Exception] = []
+
+    def share(work: Callable[[], Any]) -> Any:
+        try:
+            return on_root(comm, work)
+        except Exception as error:
+            shared_errors.append(error)
+            raise
+
+    if comm.bcast(v0 is None):
+        forcing, w0 = Forcing(checked_input(dynamics, u, times), feedback, share), _own_start(dynamics)
+    else:
+        forcing = Forcing(_signal(dynamics, u, times), feedback, share)
+        with together(comm):
+            whole = checked_vector("v0", v0, system.n_v) if v0 is not None and comm.rank == 0 else None
+        w0 = _start_from(dynamics, velocity.distribute(whole), forcing, times[0])
+    with together(comm):
+        states = np.empty((len(times), system.n_v)) if with_states else None
+    y, applied, v = np.empty((len(times), system.outputs)), np.empty((len(times), system.inputs)), np.zeros(0)
+
+    with FullProblem(dynamics, forcing, reuse=tol is not None) as problem:
+        try:
+            for k, (t, w) in enumerate(zip(times, _states(problem, w0, times, tol, watch), strict=True)):
+                y[k] = _output(dynamics, forcing, t, w)
+                if states is not None or (with_final_state and k == len(times) - 1):
+                    lifted = w if dynamics.Omega is None else w + dynamics.Omega @ forcing(t)
+                    v = velocity.replicate(dynamics.v_steady + lifted)
+                if states is not None:
+                    states[k] = v
+                # A jump of u moves v by Ω times itself, through an impulse of pressure. So w has no jump.
+                forcing.feed_back(t, y[k])
+                applied[k] = forcing(t)
+        except Exception as error:
+            # Every rank has the error of the user's function, so it is as safe to clean up as after ours.
+            if error in shared_errors and not isinstance(error, ParqbError):
+                problem.destroy()
+            raise
+    return Trajectory(times, y, applied, v, states)

@@ -2,19 +2,45 @@
 
 import json
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from parqb.errors import InputError
 from parqb.files import PathLike, atomic_write
+
+_SEPARATORS = {".csv": ",", ".txt": ",", ".dat": ",", "": ",", ".tsv": "\t"}
+_ARCHIVES = (".npz", ".mat", ".h5", ".hdf5")
+
+
+def check_outputs_suffix(path: PathLike) -> str:
+    """The suffix of a file that `write_outputs` can write."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (*_SEPARATORS, *_ARCHIVES):
+        raise InputError(f"cannot write outputs as {suffix}. End {path} with .csv, .tsv, .npz, .mat or .h5")
+    return suffix
 
 
 def write_outputs(path: PathLike, times: np.ndarray, y: np.ndarray) -> None:
-    header = ",".join(["t", *(f"y{i + 1}" for i in range(y.shape[1]))])
-    with atomic_write(path) as temporary:
-        np.savetxt(
-            temporary, np.column_stack([times, y]), fmt="%.16g", delimiter=",", header=header, comments=""
-        )
+    """A table with the columns t, y1, y2, …, or the arrays `t` and `y`, as the suffix says."""
+    suffix = check_outputs_suffix(path)
+    with atomic_write(path) as temporary, temporary.open("w+b") as file:
+        if suffix in _SEPARATORS:
+            separator = _SEPARATORS[suffix]
+            header = separator.join(["t", *(f"y{i + 1}" for i in range(y.shape[1]))])
+            np.savetxt(file, np.column_stack([times, y]), "%.16g", separator, header=header, comments="")
+        elif suffix == ".npz":
+            np.savez(file, t=times, y=y)
+        elif suffix == ".mat":
+            from scipy.io import savemat
+
+            savemat(file, {"t": times, "y": y}, oned_as="column")
+        else:
+            import h5py
+
+            with h5py.File(file, "w") as archive:
+                archive["t"], archive["y"] = times, y
 
 
 def write_json(path: PathLike, record: Mapping[str, Any]) -> None:

@@ -75,7 +75,7 @@ class DenseProblem:
         self.J = self.jacobian(t, x)
         self.factored_shift: float | None = None
 
-    def solve(self, shift: float, residual: np.ndarray) -> np.ndarray:
+    def solve(self, shift: float, residual: np.ndarray, accuracy: float) -> np.ndarray:
         # LAPACK directly: a singular matrix must give infinities, which halve the step, and no warning.
         if shift != self.factored_shift:
             self.factors, self.pivots, _ = lapack.dgetrf(shift * np.eye(len(self.J)) - self.J)

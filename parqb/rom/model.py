@@ -1,17 +1,21 @@
 """The reduced model."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from parqb.files import PathLike
-from parqb.rom.dynamics import DenseProblem, StateEquation
+from parqb.rom.dynamics import StateEquation
 from parqb.rom.equations import Equations
 from parqb.rom.file import read_model, write_fields
-from parqb.signals.input import InputSignal, as_input, input_on
-from parqb.stepping.esdirk import blow_up, checked_times, integrate
+from parqb.rom.simulation import MODEL_TOLERANCE, initial_state, simulate_model
+from parqb.rom.trajectory import Trajectory
+from parqb.signals.input import as_input, input_on
+from parqb.stepping.adaptive import checked_tolerance
+from parqb.stepping.esdirk import checked_times
+from parqb.stepping.forcing import Feedback, Forcing
 
 
 class ReducedModel(Equations):
@@ -28,46 +32,120 @@ class ReducedModel(Equations):
     of these for each input.
     """
 
-    def simulate(self, u: Any, times: ArrayLike) -> np.ndarray:
-        """The physical outputs, one row for each of `times`, starting from x0 at the first.
+    @overload
+    def simulate(
+        self,
+        u: Any,
+        times: ArrayLike,
+        *,
+        tol: float | None = ...,
+        fixed_steps: bool = ...,
+        feedback: Feedback | None = ...,
+        x0: ArrayLike | None = ...,
+        v0: ArrayLike | None = ...,
+        full_output: Literal[False] = ...,
+    ) -> np.ndarray: ...
 
-        Each interval is one third-order step. `u` may also be an array with one row for each of `times`.
+    @overload
+    def simulate(
+        self,
+        u: Any,
+        times: ArrayLike,
+        *,
+        tol: float | None = ...,
+        fixed_steps: bool = ...,
+        feedback: Feedback | None = ...,
+        x0: ArrayLike | None = ...,
+        v0: ArrayLike | None = ...,
+        full_output: Literal[True],
+    ) -> Trajectory: ...
+
+    def simulate(
+        self,
+        u: Any,
+        times: ArrayLike,
+        *,
+        tol: float | None = None,
+        fixed_steps: bool = False,
+        feedback: Feedback | None = None,
+        x0: ArrayLike | None = None,
+        v0: ArrayLike | None = None,
+        full_output: bool = False,
+    ) -> np.ndarray | Trajectory:
+        """Simulate the model, in an open or a closed loop.
+
+        Parameters
+        ----------
+        u : input signal
+            As the class describes, or an array with one row for each of `times`.
+        times : array of shape (k,)
+            The increasing times at which outputs are wanted. The run starts at the first.
+        tol : float, optional
+            The estimated error of the time stepping, relative to ‖x‖; 1e-5 by default.
+        fixed_steps : bool
+            Take one step from each of `times` to the next, without error control.
+        feedback : callable, optional
+            ``feedback(t, y)`` is called once at each of `times`, with the physical outputs. It returns one
+            number for each input, which is added to `u` and held until the next time.
+        x0 : array of shape (r,), optional
+            The state to start from, in place of the model's own.
+        v0 : array of shape (n_v,), optional
+            A velocity, in place of `x0`. The run starts from the state whose velocity is nearest to it.
+        full_output : bool
+            Return a `Trajectory`, which also has the applied input and the states.
+
+        Returns
+        -------
+        ndarray of shape (k, p), or Trajectory
+            The physical outputs, one row for each of `times`.
+
+        Raises
+        ------
+        SolverError
+            If the solution blows up. The message gives the time.
         """
-        grid = checked_times(times)
-        signal = self._signal(u, grid)
-        x = self._states(signal, grid)
-        du = None if self.Ddot is None else [signal.derivative(t) for t in grid]
-        with np.errstate(all="ignore"):
-            y = self.output(x, [signal(t) for t in grid], du)
-        finite = np.isfinite(y).all(axis=1)
-        if not finite.all():
-            raise blow_up(grid[finite.argmin()], "the output overflowed")
-        return y
+        grid, tol = checked_times(times), checked_tolerance(tol, fixed_steps, MODEL_TOLERANCE)
+        forcing = Forcing(input_on(grid, u, self.inputs), feedback)
+        run = simulate_model(self, forcing, grid, initial_state(self, x0, v0, forcing(grid[0])), tol)
+        return run if full_output else run.outputs
 
-    def states(self, u: Any, times: ArrayLike) -> np.ndarray:
-        """The states x of the run that `simulate` makes, one row for each of `times`."""
-        grid = checked_times(times)
-        return self._states(self._signal(u, grid), grid)
+    def states(
+        self,
+        u: Any,
+        times: ArrayLike,
+        *,
+        tol: float | None = None,
+        fixed_steps: bool = False,
+        feedback: Feedback | None = None,
+        x0: ArrayLike | None = None,
+        v0: ArrayLike | None = None,
+    ) -> np.ndarray:
+        """The states of the run that `simulate` makes.
 
-    def _states(self, signal: InputSignal, grid: np.ndarray) -> np.ndarray:
-        equation = StateEquation(self)
-        x0 = np.zeros(self.order) if self.x0 is None else self.x0
-        problem = DenseProblem(
-            lambda t, x: equation.derivative(x, signal(t)),
-            lambda t, x: equation.jacobian(x, signal(t)),
-            grid[0],
-            x0,
+        Parameters
+        ----------
+        u, times, tol, fixed_steps, feedback, x0, v0
+            As for `simulate`.
+
+        Returns
+        -------
+        ndarray of shape (k, r)
+            x at each of `times`.
+        """
+        run = self.simulate(
+            u, times, tol=tol, fixed_steps=fixed_steps, feedback=feedback, x0=x0, v0=v0, full_output=True
         )
-        return np.array(list(integrate(problem, x0, grid)))
+        assert run.states is not None
+        return run.states
 
     def rhs(self, u: Any) -> Callable[[float, np.ndarray], np.ndarray]:
         """The function (t, x) ↦ x' under the input `u`, for `scipy.integrate.solve_ivp`."""
-        equation, signal = StateEquation(self), self._signal(u)
+        equation, signal = StateEquation(self), as_input(u, self.inputs)
         return lambda t, x: equation.derivative(np.asarray(x), signal(t))
 
     def jacobian(self, u: Any) -> Callable[[float, np.ndarray], np.ndarray]:
         """The function (t, x) ↦ ∂x'/∂x that goes with `rhs`."""
-        equation, signal = StateEquation(self), self._signal(u)
+        equation, signal = StateEquation(self), as_input(u, self.inputs)
         return lambda t, x: equation.jacobian(np.asarray(x), signal(t))
 
     def save(self, path: PathLike) -> None:
@@ -85,9 +163,6 @@ class ReducedModel(Equations):
         from parqb.rom.pymor import to_lti_model
 
         return to_lti_model(self)
-
-    def _signal(self, u: Any, times: np.ndarray | None = None) -> InputSignal:
-        return as_input(u, self.inputs) if times is None else input_on(times, u, self.inputs)
 
 
 def load_rom(path: PathLike) -> ReducedModel:

@@ -8,7 +8,13 @@ import numpy as np
 from parqb.errors import InputError
 from parqb.signals.differences import one_sided_slope
 from parqb.signals.operations import Operation
+from parqb.signals.outline import Outline, scan_times, time_resolution
 from parqb.signals.parser import parse, quoted
+
+_SCAN_POINTS = 2048
+_MOST_POINTS = 10**7
+# Bisection follows a smooth feature down to this share of the time span.
+_NARROWEST_PULSE = 1e-9
 
 
 class Formula:
@@ -56,6 +62,53 @@ class Formula:
             t_start, t_end = times[max(top - 1, 0)], times[min(top + 1, count - 1)]
         if peaks[-1] > 100 * peaks[-4]:
             self._refuse(t_start)
+
+    def outline(self, times: np.ndarray, tol: float) -> Outline:
+        """Bisect wherever an operation changes its branch or its phase.
+
+        That finds each switch to rounding, and leaves samples ever closer to the centre of each pulse.
+        """
+        scan = scan_times(times[0], times[-1], _SCAN_POINTS)
+        resolution, narrowest = time_resolution(times[0], times[-1]), _NARROWEST_PULSE * np.ptp(times)
+        points = self._survey(scan)
+        left, right = points[:, :-1], points[:, 1:]
+        samples, breaks, count = [points[:2]], [np.zeros(0)], 0
+        while left.size:
+            widths, switches = right[0] - left[0], left[2] != right[2]
+            located = widths <= resolution / 4
+            breaks.append(right[0, switches & located])
+            split = ~located & (switches | ((left[3] != right[3]) & (widths > narrowest)))
+            if (count := count + int(split.sum())) > _MOST_POINTS:
+                raise InputError(
+                    f"the formula {quoted(self.text)} switches or oscillates too often to be followed up to "
+                    f"t = {times[-1]:g}. Shorten the run, or slow the signal"
+                )
+            left, right = left[:, split], right[:, split]
+            middle = self._survey((left[0] + right[0]) / 2)
+            samples.append(middle[:2].copy())
+            left, right = np.hstack([left, middle]), np.hstack([middle, right])
+        t, values = np.hstack(samples)
+        # Bisection may hit a removable singularity, such as that of sin(t-1)/(t-1).
+        order = np.flatnonzero(np.isfinite(values))
+        order = order[np.argsort(t[order])]
+        return Outline(t[order], values[order, None], np.concatenate(breaks))
+
+    def _survey(self, t: np.ndarray) -> np.ndarray:
+        """Four rows: t, the values, and checksums of all operations' branches and of their phases."""
+        rows = np.zeros((4, len(t)))
+        stack: list[Any] = []
+        with np.errstate(all="ignore"):
+            for place, instruction in enumerate(self._program):
+                if isinstance(instruction, Operation):
+                    top = slice(-instruction.arity, None)
+                    for row, label in ((2, instruction.branch), (3, instruction.phase)):
+                        if label is not None and any(np.ndim(argument) for argument in stack[top]):
+                            rows[row] += label(*stack[top]) / (place + np.pi)
+                    stack[top] = [instruction.value(*stack[top])]
+                else:
+                    stack.append(t if isinstance(instruction, str) else instruction)
+        rows[0], rows[1], rows[2:] = t, stack[0], np.nan_to_num(rows[2:])
+        return rows
 
     def _run(self, t: np.float64 | np.ndarray) -> Any:
         stack: list[Any] = []

@@ -14,6 +14,7 @@ from parqb.files import PathLike
 from parqb.signals.csv_file import read_samples
 from parqb.signals.formula import Formula
 from parqb.signals.function import Function
+from parqb.signals.outline import Outline
 from parqb.signals.protocol import Source
 from parqb.signals.samples import Samples
 
@@ -47,6 +48,24 @@ class InputSignal:
             raise InputError(f"the time span {t_start} to {t_end} is not finite. Give finite times")
         for source in self._sources:
             source.check_covers(t_start, t_end)
+
+    def outlines(self, times: np.ndarray, tol: float) -> list[tuple[slice, Outline]]:
+        """What the time stepper must know of the signal beforehand.
+
+        Parameters
+        ----------
+        times : ndarray
+            The output times of a run, at least two.
+        tol : float
+            The share of an input's range below which a kink may be stepped across.
+
+        Returns
+        -------
+        list of (slice, Outline)
+            Entries of u, each with its samples and the times of its jumps and kinks.
+        """
+        pairs = zip(self._places, self._sources, strict=True)
+        return [(place, source.outline(times, tol)) for place, source in pairs]
 
 
 def as_input(u: object, inputs: int) -> InputSignal:

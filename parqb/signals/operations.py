@@ -12,19 +12,35 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Operation:
-    """`value` takes the arguments; `slope` takes the arguments and then their slopes."""
+    """`value` takes the arguments; `slope` takes the arguments and then their slopes.
+
+    `branch` numbers the smooth pieces of a switch. `phase` changes where a smooth operation may do something
+    that is easily overlooked: at a zero of an argument, or at each quarter of a period.
+    """
 
     arity: int
     value: Callable[..., Any]
     slope: Callable[..., Any]
+    branch: Callable[..., Any] | None = None
+    phase: Callable[..., Any] | None = None
 
 
-def _smooth(value: Callable[..., Any], derivative: Callable[..., Any]) -> Operation:
-    return Operation(1, value, lambda x, dx: derivative(x) * dx)
+def _signs(x: Any, y: Any = 0.0) -> Any:
+    return (x >= 0) + 2.0 * (y >= 0)
+
+
+def _quadrant(x: Any) -> Any:
+    return np.floor(x / (np.pi / 2))
+
+
+def _smooth(
+    value: Callable[..., Any], derivative: Callable[..., Any], phase: Callable[..., Any] = _signs
+) -> Operation:
+    return Operation(1, value, lambda x, dx: derivative(x) * dx, phase=phase)
 
 
 def _stepwise(value: Callable[..., Any]) -> Operation:
-    return Operation(1, value, lambda x, dx: 0.0)
+    return Operation(1, value, lambda x, dx: 0.0, branch=value)
 
 
 def _power_slope(x: Any, y: Any, dx: Any, dy: Any) -> Any:
@@ -41,14 +57,14 @@ NEGATE = Operation(1, np.negative, lambda x, dx: -dx)
 OPERATORS = {
     "+": Operation(2, np.add, lambda x, y, dx, dy: dx + dy),
     "-": Operation(2, np.subtract, lambda x, y, dx, dy: dx - dy),
-    "*": Operation(2, np.multiply, lambda x, y, dx, dy: dx * y + x * dy),
+    "*": Operation(2, np.multiply, lambda x, y, dx, dy: dx * y + x * dy, phase=_signs),
     "/": Operation(2, np.divide, lambda x, y, dx, dy: (dx - x / y * dy) / y),
-    "^": Operation(2, np.power, _power_slope),
+    "^": Operation(2, np.power, _power_slope, phase=_signs),
 }
 
 FUNCTIONS = {
-    "sin": _smooth(np.sin, np.cos),
-    "cos": _smooth(np.cos, lambda x: -np.sin(x)),
+    "sin": _smooth(np.sin, np.cos, _quadrant),
+    "cos": _smooth(np.cos, lambda x: -np.sin(x), _quadrant),
     "tan": _smooth(np.tan, lambda x: np.cos(x) ** -2),
     "asin": _smooth(np.arcsin, lambda x: (1 - x * x) ** -0.5),
     "acos": _smooth(np.arccos, lambda x: -((1 - x * x) ** -0.5)),
@@ -61,14 +77,14 @@ FUNCTIONS = {
     "log2": _smooth(np.log2, lambda x: 1 / (x * np.log(2))),
     "log10": _smooth(np.log10, lambda x: 1 / (x * np.log(10))),
     "sqrt": _smooth(np.sqrt, lambda x: 0.5 / np.sqrt(x)),
-    "abs": Operation(1, np.abs, lambda x, dx: abs(dx) if x == 0 else np.sign(x) * dx),
+    "abs": Operation(1, np.abs, lambda x, dx: abs(dx) if x == 0 else np.sign(x) * dx, branch=_signs),
     "sign": _stepwise(np.sign),
     "floor": _stepwise(np.floor),
     "ceil": _stepwise(np.ceil),
     "step": _stepwise(lambda x: np.heaviside(x, 1.0)),
-    "min": Operation(2, np.minimum, lambda x, y, dx, dy: min((x, dx), (y, dy))[1]),
-    "max": Operation(2, np.maximum, lambda x, y, dx, dy: max((x, dx), (y, dy))[1]),
-    "mod": Operation(2, np.mod, lambda x, y, dx, dy: dx - np.floor(x / y) * dy),
+    "min": Operation(2, np.minimum, lambda x, y, dx, dy: min((x, dx), (y, dy))[1], branch=np.less),
+    "max": Operation(2, np.maximum, lambda x, y, dx, dy: max((x, dx), (y, dy))[1], branch=np.less),
+    "mod": Operation(2, np.mod, lambda x, y, dx, dy: dx - np.floor(x / y) * dy, branch=np.floor_divide),
     "pow": OPERATORS["^"],
 }
 _SYNONYMS = {"ln": "log", "heaviside": "step", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}

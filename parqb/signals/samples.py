@@ -3,6 +3,7 @@
 import numpy as np
 
 from parqb.errors import InputError
+from parqb.signals.outline import Outline
 
 
 class Samples:
@@ -34,3 +35,12 @@ class Samples:
                 f"{self._origin} runs from t = {first:.9g} to {last:.9g}, but t = {t_start:.9g} to "
                 f"{t_end:.9g} is needed. Add samples, or shorten the run"
             )
+
+    def outline(self, times: np.ndarray, tol: float) -> Outline:
+        """A sample is a break unless it lies on the chord of its neighbours, as in a finely sampled curve."""
+        knots = self._times[(self._times > times[0]) & (self._times < times[-1])]
+        knots = np.concatenate([times[:1], knots, times[-1:]])
+        values = np.column_stack([np.interp(knots, self._times, column) for column in self._values.T])
+        share = ((knots[1:-1] - knots[:-2]) / (knots[2:] - knots[:-2]))[:, None]
+        off_chord = abs(values[1:-1] - values[:-2] - share * (values[2:] - values[:-2]))
+        return Outline(knots, values, knots[1:-1][(off_chord > tol / 2 * np.ptp(values, axis=0)).any(axis=1)])

@@ -1,6 +1,5 @@
-"""The time stepper for E x' = F(t, x), shared by reduced and full models.
+"""Steps of E x' = F(t, x), for reduced and full models alike.
 
-Sharing it gives both the same discretisation error, so their difference is the error of the reduction.
 The method is ESDIRK3(2)4L[2]SA of Kennedy and Carpenter: third order, stage order two, L-stable and
 stiffly accurate. A step of length h from (t, x) solves, for the increments Z_i,
 
@@ -10,15 +9,14 @@ and ends at x + Z_4. A state may be one rank's rows only, so no branch looks at 
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from parqb.errors import InputError, SolverError
-from parqb.stepping.newton import Problem, StageSolver, StepFailure
+from parqb.stepping.newton import LOOSEST_SOLVE, Problem, StageSolver, StepFailure
 from parqb.stepping.predictor import StagePredictor
-
-__all__ = ["Problem", "blow_up", "checked_times", "integrate"]
 
 GAMMA = 0.43586652150845899941601945
 _C2, _C3 = 2 * GAMMA, 3 / 5
@@ -35,30 +33,81 @@ TABLEAU = np.array(
     ]
 )
 
+# Kennedy and Carpenter's embedded weights, of second order.
+EMBEDDED = np.array(
+    [
+        2756255671327 / 12835298489170,
+        -10771552573575 / 22201958757719,
+        9247589265047 / 10645013368117,
+        2193209047091 / 5459859503100,
+    ]
+)
+# The two solutions differ by h³ x‴ / 160, while the method's error grows by h³ x‴ / 40 in each radian of an
+# oscillation. The factor 4 makes the estimate stand for the latter.
+_ERROR_WEIGHTS = 4 * (TABLEAU[-1] - EMBEDDED) / GAMMA
+# x + Σ w_i Z_i is of third order at t + θ h for w = _DENSE @ (θ, θ², θ³).
+_DENSE = np.linalg.inv([NODES[1:], NODES[1:] ** 2, 3 * (TABLEAU @ NODES**2)[1:]])
+# How far Z_2 is from the parabola through the other stages, scaled like the error estimate.
+_OFF_PARABOLA = 0.4 * np.array([1, -_C2 * (_C2 - 1) / (_C3 * (_C3 - 1)), -_C2 * (_C2 - _C3) / (1 - _C3)])
+
 MAX_HALVINGS = 30
 MAX_FAILURES_PER_INTERVAL = 2000
 # The squares inside a norm overflow from 1e154.
 LARGEST_NORM = 1e150
 
 
+class BlowUp(SolverError):
+    """A simulation cannot go on. Whoever knows which model it was adds that, and a remedy, by `of`."""
+
+    @classmethod
+    def at(cls, t: float, symptom: str) -> "BlowUp":
+        return cls(f"the simulation blew up at t = {t:.6g}: {symptom}")
+
+    def of(self, model: str, remedy: str) -> "BlowUp":
+        return BlowUp(f"{str(self).replace('the simulation', model, 1)}. {remedy}")
+
+
 def integrate(
-    problem: Problem, x0: np.ndarray, times: ArrayLike, *, tolerance: float = 1e-10
+    problem: Problem, x0: np.ndarray, times: ArrayLike, *, tolerance: float = 1e-10, restart: bool = False
 ) -> Iterator[np.ndarray]:
-    """Yield the state at each of `times`, `x0` first.
+    """Yield the state at each of `times`, `x0` first, by fixed steps.
 
     Each interval is one step, halved only where Newton's method fails or the solution grows faster than
     the step can follow. `tolerance` bounds the Newton error of a stage, relative to the size of the
-    solution. A blow-up raises `SolverError`.
+    solution. With `restart`, the caller may change F at each of `times`.
     """
     grid = checked_times(times)
     x = np.array(x0, dtype=float)
     yield x.copy()
     with np.errstate(all="ignore"):
-        stepper = _Stepper(problem, float(grid[0]), x, tolerance)
-    for end, length in zip(grid[1:], _step_lengths(grid), strict=True):
+        stepper = Stepper(problem, float(grid[0]), x, StageSolver(problem, tolerance))
+    for end, length in zip(grid[1:], interval_lengths(grid), strict=True):
         with np.errstate(all="ignore"):
-            stepper.cross_interval(float(end), float(length))
+            if restart:
+                stepper.restart(stepper.t)
+            _cross_interval(stepper, float(end), float(length))
         yield stepper.x.copy()
+
+
+def _cross_interval(stepper: "Stepper", end: float, length: float) -> None:
+    pending, failures = [(end, length, 0)], 0
+    while pending:
+        end, length, halvings = pending.pop()
+        try:
+            stepper.accept(stepper.attempt(end, length), end)
+        except StepFailure:
+            failures += 1
+            middle = stepper.t + length / 2
+            if (
+                halvings == MAX_HALVINGS
+                or failures > MAX_FAILURES_PER_INTERVAL
+                or not stepper.t < middle < end
+            ):
+                raise BlowUp.at(
+                    stepper.t, f"even a step of {length:.1e} cannot follow the solution"
+                ) from None
+            stepper.recover()
+            pending += [(end, length / 2, halvings + 1), (middle, length / 2, halvings + 1)]
 
 
 def checked_times(times: ArrayLike) -> np.ndarray:
@@ -74,16 +123,7 @@ def checked_times(times: ArrayLike) -> np.ndarray:
     return grid
 
 
-def blow_up(t: float, symptom: str) -> SolverError:
-    """The error for a simulation that cannot go on beyond `t`."""
-    return SolverError(
-        f"the simulation blew up at t = {t:.6g}: {symptom}. Try a weaker input or more `times`; for a "
-        "reduced model, reduce again with `train` on a similar input, a smaller `input_scale` or a "
-        "higher order"
-    )
-
-
-def _step_lengths(grid: np.ndarray) -> np.ndarray:
+def interval_lengths(grid: np.ndarray) -> np.ndarray:
     """The intervals, with those that differ only by rounding made equal, to share a factorisation."""
     lengths = np.diff(grid)
     rounding = 8 * np.finfo(float).eps * np.abs(grid).max()
@@ -95,51 +135,82 @@ def _step_lengths(grid: np.ndarray) -> np.ndarray:
     return lengths
 
 
-class _Stepper:
+class Step(NamedTuple):
+    """A step from (t, x), with Z_2 to Z_4 and K_1 to K_4 as rows."""
+
+    t: float
+    x: np.ndarray
+    length: float
+    increments: np.ndarray
+    forces: np.ndarray
+
+    @property
+    def shift(self) -> float:
+        return 1 / (GAMMA * self.length)
+
+    def state_at(self, t: float) -> np.ndarray:
+        share = (t - self.t) / self.length
+        return self.x + (_DENSE @ [share, share**2, share**3]) @ self.increments
+
+
+class Stepper:
     """The solution (t, x), and what one step hands to the next."""
 
-    def __init__(self, problem: Problem, t: float, x: np.ndarray, tolerance: float) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, t: float, x: np.ndarray, newton: StageSolver) -> None:
+        self.problem, self.newton = problem, newton
         self.t, self.x = t, x
-        self.force = np.array(problem.rhs(t, x))
-        self.newton = StageSolver(problem, tolerance)
+        self.restart(t)
         self.newton.note_size(problem.norm(x))
         self.predictor = StagePredictor(NODES[1:], len(x), problem.norm)
-        self.failures = 0
 
-    def cross_interval(self, end: float, length: float) -> None:
-        self.failures = 0
-        self._advance(end, length, halvings=0)
+    def restart(self, t: float) -> None:
+        """Evaluate F anew, at a `t` just after a jump."""
+        self.force = np.array(self.problem.rhs(t, self.x))
 
-    def _advance(self, end: float, length: float, halvings: int) -> None:
-        try:
-            self._step(end, length)
-            return
-        except StepFailure:
-            self.failures += 1
-        middle = self.t + length / 2
-        if halvings == MAX_HALVINGS or self.failures > MAX_FAILURES_PER_INTERVAL or not self.t < middle < end:
-            raise blow_up(self.t, f"even a step of {length:.1e} cannot follow the solution")
+    def recover(self) -> None:
+        """Drop what a `StepFailure` may have spoilt."""
         self.predictor.forget()
         self.newton.linearise_at_start(self.t, self.x)
-        self._advance(middle, length / 2, halvings + 1)
-        self._advance(end, length / 2, halvings + 1)
 
-    def _step(self, end: float, length: float) -> None:
+    def attempt(self, end: float, length: float) -> Step:
+        """A step whose last stage evaluates F at `end`, or `StepFailure`."""
         shift = 1 / (GAMMA * length)
-        forces = [self.force]
+        forces, increments = np.empty((4, len(self.x))), np.empty((3, len(self.x)))
+        forces[0] = self.force
         self.predictor.begin_step(self.t, length)
-        for stage in (1, 2, 3):
-            t = end if stage == 3 else self.t + NODES[stage] * length
-            known = (TABLEAU[stage, :stage] / GAMMA) @ np.array(forces)
-            increment = self.newton.solve(t, self.x, self.predictor.guess(), shift, known)
+        for stage, t in enumerate(stage_times(self.t, end, length), start=1):
+            known = (TABLEAU[stage, :stage] / GAMMA) @ forces[:stage]
+            increments[stage - 1] = increment = self.newton.solve(
+                t, self.x, self.predictor.guess(), shift, known
+            )
             self.predictor.record(increment)
             # Taking K from the stage equation saves evaluating F, whose stiff part magnifies Newton's error.
-            forces.append(shift * self.problem.mass(increment) - known)
-        x = self.x + increment
+            forces[stage] = shift * self.problem.mass(increment) - known
+        return Step(self.t, self.x, length, increments, forces)
+
+    def error(self, step: Step) -> float:
+        """The norm of (E − γ h J)⁻¹ h Σ (b_i − b̂_i) K_i. The solve removes the pressure and stiff modes."""
+        return self._above_noise(
+            step, self.problem.solve(step.shift, _ERROR_WEIGHTS @ step.forces, LOOSEST_SOLVE)
+        )
+
+    def interpolation_error(self, step: Step) -> float:
+        """An estimate for `Step.state_at`. A stiff transient is gone at a long step's end, but not within."""
+        return self._above_noise(step, _OFF_PARABOLA @ step.increments)
+
+    def _above_noise(self, step: Step, error: np.ndarray) -> float:
+        """A force that the pressure balances leaves a state of pure noise, which no shorter step improves."""
+        return 0.0 if self.newton.is_rounding(step.shift, error, level=1e-10) else self.problem.norm(error)
+
+    def accept(self, step: Step, end: float) -> None:
+        x = self.x + step.increments[-1]
         size = self.problem.norm(x)
         if not size < LARGEST_NORM:
-            raise blow_up(end, f"the state grew beyond {LARGEST_NORM:.0e}")
+            raise BlowUp.at(end, f"the state grew beyond {LARGEST_NORM:.0e}")
         self.newton.note_size(size)
         self.predictor.end_step()
-        self.t, self.x, self.force = end, x, forces[-1]
+        self.t, self.x, self.force = end, x, step.forces[-1]
+
+
+def stage_times(t: float, end: float, length: float) -> tuple[float, float, float]:
+    return min(t + _C2 * length, end), min(t + _C3 * length, end), end

@@ -17,6 +17,8 @@ BEST_RATE = 1e-6
 GROWTH_PROBES = 8
 # Corrections that stall below this share of the solution, with a new Jacobian, are rounding error.
 NOISE_LEVEL = 1e-7
+# The relative errors that a linear solve may be allowed.
+TIGHTEST_SOLVE, LOOSEST_SOLVE = 1e-3, 0.1
 
 
 class Problem(Protocol):
@@ -34,10 +36,10 @@ class Problem(Protocol):
     def linearise(self, t: float, x: np.ndarray, /) -> None:
         """Make J the Jacobian at (t, x)."""
 
-    def solve(self, shift: float, residual: np.ndarray, /) -> np.ndarray:
+    def solve(self, shift: float, residual: np.ndarray, accuracy: float, /) -> np.ndarray:
         """(shift · E − J)⁻¹ residual. Equal steps give bit-identical shifts, so keep the factorisation.
 
-        An error of 1e-3 relative to the result is enough, and a result that is not finite halves the step.
+        A relative error of `accuracy` is enough, and a result that is not finite halves the step.
         A constraint must hold far more tightly than that: iterates are extrapolated from earlier results,
         which magnifies what they miss. A solver that cannot ensure it should let the first solve after each
         `rhs(t, x)` cancel the constraint residual of that x.
@@ -52,9 +54,16 @@ class StepFailure(Exception):
 
 
 class StageSolver:
-    """Solves stage after stage with a frozen Jacobian, in as few evaluations and solves as it can."""
+    """Solves stage after stage with a frozen Jacobian, in as few evaluations and solves as it can.
 
-    def __init__(self, problem: Problem, tolerance: float) -> None:
+    `tolerance` bounds a stage's error relative to the solution. With `loose_solves`, each linear solve is
+    asked only for the accuracy that this needs, judging by the size that its correction is expected to have.
+    """
+
+    def __init__(self, problem: Problem, tolerance: float, loose_solves: bool = False) -> None:
+        self.loose_solves = loose_solves
+        self.first_change = math.inf
+        self.residual = np.zeros(0)
         self.problem = problem
         self.tolerance = tolerance
         self.size = 0.0
@@ -112,7 +121,9 @@ class StageSolver:
         previous = math.inf
         for iteration in range(ITERATIONS_PER_JACOBIAN):
             residual = problem.rhs(t, x + increment) + known - shift * problem.mass(increment)
-            correction = problem.solve(shift, residual)
+            self.residual = residual
+            accuracy = self._accuracy(previous * self.rate if iteration else self.first_change)
+            correction = problem.solve(shift, residual, accuracy)
             change = problem.norm(correction)
             if not math.isfinite(change):
                 raise StepFailure
@@ -120,11 +131,12 @@ class StageSolver:
                 return increment + correction, True
             improved = increment + correction
             if iteration == 0:
+                self.first_change = change
                 size = max(self.size, problem.norm(x + improved))
                 self._refuse_unresolved_growth(shift, correction)
             elif change > SLOW_RATE * previous:
                 self.rate = 0.5
-                settled = change <= stall_tolerance * size or self._is_rounding(shift, residual, correction)
+                settled = change <= stall_tolerance * size or self.is_rounding(shift, correction)
                 return improved if change < previous else increment, settled
             else:
                 self.rate = change / previous
@@ -132,14 +144,20 @@ class StageSolver:
                 self.wasted_solves += 1
             increment, previous = improved, change
             # The corrections still to come form a geometric series.
-            if change * self.rate / (1 - self.rate) <= self.tolerance * size:
+            rate = max(self.rate, accuracy) if self.loose_solves else self.rate
+            if change * rate / (1 - rate) <= self.tolerance * size:
                 return increment, True
         return increment, False
 
-    def _is_rounding(self, shift: float, residual: np.ndarray, correction: np.ndarray) -> bool:
-        """Whether the correction is only the noise of annihilating a pressure, as in a flow at rest."""
+    def _accuracy(self, expected_change: float) -> float:
+        if not self.loose_solves or not expected_change:
+            return TIGHTEST_SOLVE
+        return min(max(0.2 * self.tolerance * self.size / expected_change, TIGHTEST_SOLVE), LOOSEST_SOLVE)
+
+    def is_rounding(self, shift: float, correction: np.ndarray, level: float = 1e-13) -> bool:
+        """Whether the correction is only the noise of annihilating the pressure in the last residual."""
         problem = self.problem
-        return shift * problem.norm(problem.mass(correction)) <= 1e-13 * problem.norm(residual)
+        return shift * problem.norm(problem.mass(correction)) <= level * problem.norm(self.residual)
 
     def _refuse_unresolved_growth(self, shift: float, direction: np.ndarray) -> None:
         """Fail if J has a mode λ with Re λ > shift / 2 that the solution excites.
@@ -153,7 +171,7 @@ class StageSolver:
         size = problem.norm(direction)
         for probe in range(GROWTH_PROBES):
             direction = direction / size
-            direction = shift * problem.solve(shift, problem.mass(direction)) - direction
+            direction = shift * problem.solve(shift, problem.mass(direction), TIGHTEST_SOLVE) - direction
             size = problem.norm(direction)
             # The first pass mainly filters out the slow modes.
             if size <= (1.0 if probe else 1e-3):

@@ -11,7 +11,9 @@ def error_of(arrays, steps, solver="direct"):
     times = np.linspace(0, 0.25, steps + 1)
     expected = integrate_dae(arrays, lambda t: np.sin([9 * t]), lambda t: 9 * np.cos([9 * t]), times)
     with parqb.QBSystem(**arrays) as system:
-        return abs(parqb.simulate(system, "sin(9*t)", times, solver=solver) - expected).max()
+        return abs(
+            parqb.simulate(system, "sin(9*t)", times, solver=solver, fixed_steps=True) - expected
+        ).max()
 
 
 @pytest.mark.ranks
@@ -36,8 +38,11 @@ def test_a_blow_up_stops_with_its_time():
         "C": np.eye(2),
     }
     # x' = x² − x + 5/4 from 0 leaves at t = π/2 + atan(1/2) = 2.03.
-    with parqb.QBSystem(**arrays) as system, pytest.raises(parqb.SolverError, match=r"blew up at t = 2\.0"):
-        parqb.simulate(system, 1.25, np.linspace(0, 3, 16))
+    with (
+        parqb.QBSystem(**arrays) as system,
+        pytest.raises(parqb.SolverError, match=r"full system blew up at t = 2\.0"),
+    ):
+        parqb.simulate(system, 1.25, np.linspace(0, 3, 16), tol=1e-3)
 
 
 def test_an_input_that_contradicts_v0_is_refused():

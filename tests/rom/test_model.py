@@ -27,9 +27,9 @@ def test_simulation_matches_the_equations_with_every_term():
     exact = solve_ivp(
         lambda t, x: state_derivative(model, x, u(t)), (0, 2), model.x0, t_eval=times, rtol=1e-11, atol=1e-12
     ).y.T
-    assert model.states(u, times) == pytest.approx(exact, abs=1e-6)
+    assert model.states(u, times, tol=1e-6) == pytest.approx(exact, abs=1e-6)
     y = np.array([output(model, x, u(t), du(t)) for t, x in zip(times, exact, strict=True)])
-    assert model.simulate(FORMULAS, times) == pytest.approx(y, abs=1e-6)
+    assert model.simulate(FORMULAS, times, tol=1e-7) == pytest.approx(y, abs=1e-6)
 
 
 def test_absent_arrays_are_zero():

@@ -29,14 +29,14 @@ def test_linear_part_says_what_it_leaves_out():
 def test_whole_model_matches_simulate(theirs, ours):
     model, times = random_model(), np.linspace(0, 2, 21)
     results = model.to_pymor(t_end=2, steps=20).compute(solution=True, output=True, input=theirs)
-    assert_allclose(results["solution"].to_numpy().T, model.states(ours, times), atol=1e-9)
-    assert_allclose(results["output"].T, model.simulate(ours, times), atol=1e-6)
+    assert_allclose(results["solution"].to_numpy().T, model.states(ours, times, fixed_steps=True), atol=1e-9)
+    assert_allclose(results["output"].T, model.simulate(ours, times, fixed_steps=True), atol=1e-6)
 
 
 def test_fewer_values_than_steps():
     model = random_model()
     y = model.to_pymor(steps=20).with_(num_values=5).output(input=INPUT)
-    assert_allclose(y.T, model.simulate(FORMULAS, np.linspace(0, 1, 21))[::5], atol=1e-6)
+    assert_allclose(y.T, model.simulate(FORMULAS, np.linspace(0, 1, 21), fixed_steps=True)[::5], atol=1e-6)
 
 
 def test_pymors_own_time_stepper_solves_it():

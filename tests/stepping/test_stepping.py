@@ -40,7 +40,7 @@ class Flow:
         self.calls["linearise"] += 1
         self.J = self.A + self.H @ x + x @ self.H
 
-    def solve(self, shift, residual):
+    def solve(self, shift, residual, accuracy):
         self.calls["solve"] += 1
         self.shifts.add(shift)
         matrix = self.left.T @ (shift * self.E - self.J) @ self.right
@@ -155,23 +155,24 @@ def test_flow_at_rest_stays_at_rest(pressure):
 
 def test_very_stiff_decay_needs_no_small_steps():
     times = np.linspace(0, 1, 11)
-    y = scalar_model(A=-1e9, B=1e9, x0=5.0).simulate("cos(t)", times)
+    y = scalar_model(A=-1e9, B=1e9, x0=5.0).simulate("cos(t)", times, fixed_steps=True)
     assert y[1:, 0] == pytest.approx(np.cos(times[1:]), abs=1e-6)
 
 
 def test_step_that_newton_cannot_take_is_halved():
     # x' = u − x² tends to √u, and the first stage of a whole step starts far outside Newton's reach.
-    y = scalar_model(H=-1.0).simulate(1e6, np.linspace(0, 10, 11))
+    y = scalar_model(H=-1.0).simulate(1e6, np.linspace(0, 10, 11), fixed_steps=True)
     assert y[3:, 0] == pytest.approx(1e3, rel=1e-6)
 
 
 def test_jump_in_the_input():
     times = np.linspace(0, 2, 201)
-    y = scalar_model(A=-1.0, H=-1.0).simulate(lambda t: 2.0 * (t > 1.003), times)
+    y = scalar_model(A=-1.0, H=-1.0).simulate(lambda t: 2.0 * (t > 1.003), times, fixed_steps=True)
     decay = np.exp(-3 * np.maximum(times - 1.003, 0))
     assert y[:, 0] == pytest.approx(2 * (1 - decay) / (2 + decay), abs=1e-2)
 
 
+@pytest.mark.parametrize("options", [{"fixed_steps": True}, {"tol": 1e-3}])
 @pytest.mark.parametrize("steps", [1, 3, 200])
 @pytest.mark.parametrize(
     ("terms", "u", "t_end", "singularity"),
@@ -182,17 +183,19 @@ def test_jump_in_the_input():
         ({"A": -1.0, "x0": 1.1}, 0, 300, np.log(11)),
     ],
 )
-def test_finite_time_singularity_is_reported(terms, u, t_end, singularity, steps):
-    with pytest.raises(SolverError, match=r"blew up at t = .*--steps.*--train.*--input-scale") as caught:
-        scalar_model(H=1.0, **terms).simulate(u, np.linspace(0, t_end, steps + 1))
+def test_finite_time_singularity_is_reported(terms, u, t_end, singularity, steps, options):
+    with pytest.raises(SolverError, match=r"reduced model blew up at t = .*`train`.*`input_scale`") as caught:
+        scalar_model(H=1.0, **terms).simulate(u, np.linspace(0, t_end, steps + 1), **options)
     assert float(str(caught.value).split("t = ")[1].split(":")[0]) == pytest.approx(singularity, rel=0.1)
 
 
 def test_exponential_growth_is_a_blow_up_only_near_overflow():
     model = scalar_model(A=1.0, x0=1.0)
-    assert np.log(model.simulate(0, np.linspace(0, 300, 601))[-1, 0]) == pytest.approx(300, rel=0.01)
+    assert np.log(model.simulate(0, np.linspace(0, 300, 601), fixed_steps=True)[-1, 0]) == pytest.approx(
+        300, rel=0.01
+    )
     with pytest.raises(SolverError, match="grew beyond"):
-        model.simulate(0, np.linspace(0, 1000, 11))
+        model.simulate(0, np.linspace(0, 1000, 11), fixed_steps=True)
 
 
 @pytest.mark.parametrize("times", [[], [[0, 1]], [0, 1, 1], [1, 0], [0, np.nan], [0, 1j], "soon", 3.0])

@@ -69,7 +69,7 @@ def held_out_error(model: ReducedModel, responses: list[Response], fold: int) ->
     for times, signal, outputs in responses:
         part = np.flatnonzero(_folds(len(times)) == fold)
         try:
-            states = model.states(signal, times[: part[-1] + 1])
+            states = model.states(signal, times[: part[-1] + 1], fixed_steps=True)
         except SolverError:
             return np.inf
         error += np.sum((model.output(states[part], [signal(t) for t in times[part]]) - outputs[part]) ** 2)

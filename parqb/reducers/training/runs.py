@@ -95,7 +95,7 @@ class TrainingData:
 
 def _simulated(dynamics: Dynamics, signal: InputSignal, times: np.ndarray) -> Iterator[np.ndarray]:
     try:
-        yield from trajectory(dynamics, signal, times)
+        yield from trajectory(dynamics, signal, times, fixed_steps=True)
     except SolverError as error:
         cause = str(error).partition(". Try")[0]
         raise SolverError(

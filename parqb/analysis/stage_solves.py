@@ -1,0 +1,112 @@
+"""The full system in the form that the time stepper takes."""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from parqb.linearised.dynamics import Dynamics
+from parqb.linearised.structure import pencil_of
+from parqb.parallel.lifetime import Destroyable, owned
+from parqb.parallel.machine import resources
+from parqb.parallel.matrices import multiply, to_petsc, to_rows
+from parqb.parallel.runtime import Mat, PETSc, destroy
+from parqb.solvers.choice import USABLE_MEMORY, choose, make_solver
+from parqb.stepping.forcing import Forcing
+
+# Error control moves among neighbouring step lengths.
+_KEPT_SHIFTS = 3
+# A preconditioner made for an older Jacobian goes once it needs this many times its fewest iterations.
+_STALE_SLOWDOWN = 2.0
+
+
+def _affordable_shifts(dynamics: Dynamics) -> int:
+    comm, estimate = dynamics.comm, choose(dynamics.pencil, dynamics.solver)
+    room = USABLE_MEMORY * resources(comm).bytes_per_rank * comm.size / 2 - estimate.shared_bytes
+    return comm.bcast(int(np.clip(room / estimate.shift_bytes(comm.size), 1, _KEPT_SHIFTS)))
+
+
+class FullProblem(Destroyable):
+    """A `Problem` whose saddle-point solves keep every correction on the constraint.
+
+    With `reuse` it keeps the set-ups of the last few step lengths, and Krylov solves keep their
+    preconditioners when the Jacobian changes.
+    """
+
+    def __init__(self, dynamics: Dynamics, forcing: Forcing, reuse: bool) -> None:
+        self.dynamics, self.forcing = dynamics, forcing
+        self.counts: Counter[str] = Counter()
+        """The work of the solvers that have been destroyed."""
+        self._capacity = _affordable_shifts(dynamics) if reuse else 1
+        self._keeps_preconditioner = reuse and dynamics.solver != "direct"
+        self._linear = dynamics.H is None and not dynamics.N
+        self._jacobian: Mat | None = None
+        if self._keeps_preconditioner and not self._linear:
+            self._jacobian = dynamics.A.copy()
+        self._make_solver()
+
+    def _make_solver(self) -> None:
+        dynamics = self.dynamics
+        pencil = dynamics.pencil if self._jacobian is None else pencil_of(dynamics.system, self._jacobian)
+        self._solver = make_solver(pencil, dynamics.solver, self._capacity)
+        self._shifts: list[float] = []
+        self._fewest_iterations: dict[float, float] = {}
+        self._stale = False
+
+    def _destroy_solver(self) -> None:
+        self.counts += self._solver.counts
+        self._solver.destroy()
+
+    def mass(self, x: np.ndarray) -> np.ndarray:
+        return multiply(self.dynamics.E, x)
+
+    def rhs(self, t: float, x: np.ndarray) -> np.ndarray:
+        return self.dynamics.force(x, self.forcing(t))
+
+    def linearise(self, t: float, x: np.ndarray) -> None:
+        if self._linear:
+            return
+        dynamics = self.dynamics
+        rows = to_rows(dynamics.A)
+        if dynamics.H is not None:
+            rows = rows + dynamics.H.jacobian(x)
+        for matrix, value in zip(dynamics.N, self.forcing(t), strict=False):
+            rows = rows + value * to_rows(matrix)
+        jacobian = to_petsc(rows, dynamics.velocity)
+        self.counts["jacobians"] += 1
+        if self._keeps_preconditioner and self._jacobian is not None:
+            # The Krylov method multiplies by this very matrix, while its preconditioners hold copies.
+            with owned(jacobian):
+                self._jacobian.zeroEntries()
+                self._jacobian.axpy(1.0, jacobian, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            self._stale = True
+        else:
+            self.destroy()
+            self._jacobian = jacobian
+            self._make_solver()
+
+    def solve(self, shift: float, residual: np.ndarray, accuracy: float) -> np.ndarray:
+        self._shifts = [*(other for other in self._shifts if other != shift), shift][-self._capacity :]
+        self._solver.release(keep=self._shifts)
+        if self.dynamics.solver == "direct":
+            return self._solver.solve(shift, residual).velocity
+        # The pressure's share of the residual never shrinks, and would make a relative tolerance useless.
+        constraints, before = self.dynamics.constraints, self._solver.counts["iterations"]
+        velocity = self._solver.solve(shift, constraints.project_test(residual), tolerance=accuracy).velocity
+        if iterations := self._solver.counts["iterations"] - before:
+            self._renew_if_slow(shift, (iterations + 2) / (1 - math.log10(accuracy)))
+        return constraints.project_trial(velocity)
+
+    def _renew_if_slow(self, shift: float, iterations_per_digit: float) -> None:
+        fewest = min(self._fewest_iterations.get(shift, math.inf), iterations_per_digit)
+        self._fewest_iterations[shift] = fewest
+        if self._stale and iterations_per_digit > _STALE_SLOWDOWN * fewest:
+            self._destroy_solver()
+            self._make_solver()
+
+    def norm(self, x: np.ndarray) -> float:
+        return self.dynamics.velocity.norm(x)
+
+    def destroy(self) -> None:
+        self._destroy_solver()
+        destroy(self._jacobian)

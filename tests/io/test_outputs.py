@@ -1,0 +1,34 @@
+import h5py
+import numpy as np
+import pytest
+from scipy.io import loadmat
+
+from parqb.errors import InputError
+from parqb.io.outputs import write_outputs
+
+TIMES, Y = np.array([0, 0.5, 1]), np.arange(6.0).reshape(3, 2) / 8
+
+
+def read_hdf5(path):
+    with h5py.File(path) as file:
+        return {name: file[name][()] for name in file}
+
+
+@pytest.mark.parametrize(("name", "read"), [("y.npz", np.load), ("y.MAT", loadmat), ("y.h5", read_hdf5)])
+def test_archives_hold_t_and_y(name, read, tmp_path):
+    write_outputs(tmp_path / name, TIMES, Y)
+    arrays = dict(read(str(tmp_path / name)))
+    assert np.array_equal(arrays["t"].ravel(), TIMES) and np.array_equal(arrays["y"], Y)
+
+
+@pytest.mark.parametrize(("name", "separator"), [("y.csv", ","), ("y.tsv", "\t")])
+def test_tables_have_a_header(name, separator, tmp_path):
+    write_outputs(tmp_path / name, TIMES, Y)
+    rows = [line.split(separator) for line in (tmp_path / name).read_text().splitlines()]
+    assert rows[0] == ["t", "y1", "y2"] and rows[2] == ["0.5", "0.25", "0.375"]
+
+
+def test_another_suffix_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"as \.xlsx"):
+        write_outputs(tmp_path / "y.xlsx", TIMES, Y)
+    assert not list(tmp_path.iterdir())
