@@ -47,6 +47,10 @@ def _is_non_negative(value: object) -> bool:
     return is_positive(value) or (isinstance(value, Real) and value == 0)
 
 
+def _is_list(value: Any) -> bool:
+    return (isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1) and len(value) > 0
+
+
 POSITIVE = Rule("a positive number", is_positive, float, "X")
 FILE = Rule("the path of a file", is_path, Path, "FILE")
 
@@ -72,6 +76,15 @@ Indices = Annotated[
         lambda value: True,  # Whoever knows how many inputs there are checks them.
         lambda text: [int(word) for word in text.split(",")],
         "0,3",
+    ),
+]
+Amplitudes = Annotated[
+    float | Sequence[float],
+    Rule(
+        "a positive number, or one for each input",
+        lambda value: is_positive(value) or (_is_list(value) and all(map(is_positive, value))),
+        lambda text: [float(word) for word in text.split(",")],
+        "A[,A…]",
     ),
 ]
 Runs = Annotated[

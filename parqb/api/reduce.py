@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
 
 from parqb.api.keywords import (
+    Amplitudes,
     Count,
     Discount,
     File,
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from parqb.reducers.interface import Reducer
     from parqb.rom.model import ReducedModel
 
-METHODS = ("tqb-irka", "pod")
+METHODS = ("tqb-irka", "balanced", "pod")
 
 Method = Annotated[
     "str | Reducer",
@@ -47,6 +48,10 @@ def reduce(
     order: Count | None = None,
     *,
     method: Method | None = None,
+    error: Positive | None = None,
+    amplitude: Amplitudes | None = None,
+    bandwidth: Positive | None = None,
+    reference: File | None = None,
     tol: NonNegative = 1e-5,
     model_tol: Positive | None = None,
     max_iter: Count | None = None,
@@ -68,6 +73,7 @@ def reduce(
     max_time: Positive | None = None,
     output: File | None = None,
     report: File | None = None,
+    plot: File | None = None,
     handle_signals: bool = True,
     progress: Callable[[Any], None] | None = None,
 ) -> "Result":
@@ -81,9 +87,19 @@ def reduce(
     system : QBSystem, LinearisedSystem or path
         The system, or a file that `load_system` reads.
     order : int, optional
-        The number of states of the model.
-    method : {"tqb-irka", "pod"}, optional
-        The method. With training data, tqb-irka is enriched with POD modes; pod is plain POD-Galerkin.
+        The number of states of the model. With `error`, it is the most that are allowed.
+    method : {"tqb-irka", "balanced", "pod"}, optional
+        The method: tqb-irka, or balanced if an `error` is given. With training data and no `error`,
+        tqb-irka is enriched with POD modes. pod is plain POD-Galerkin.
+    error : float, optional
+        Find the least order whose estimated relative output error is below this, for all inputs in the
+        range. For a linear system it is the relative H2 error.
+    amplitude : float or sequence of float, optional
+        The range of inputs: the largest absolute value, for all inputs or for each.
+    bandwidth : float, optional
+        The range's highest frequency, in radians per unit time. By default the system's own rates set it.
+    reference : path, optional
+        Save the reference model in this file, and go on from it if it exists.
     tol : float
         Stop when no pole changes by more than this, relatively.
     model_tol : float, optional
@@ -91,7 +107,7 @@ def reduce(
     max_iter : int, optional
         The most iterations, cheap ones included. Without it the limit is 300 full-size sweeps.
     seed : int
-        The seed of the random start.
+        The seed of the random start, and of the inputs that are drawn from the range.
     init : ReducedModel or path, optional
         Start from this reduced model.
     plain : bool
@@ -106,7 +122,7 @@ def reduce(
         Train on the response to this input, one for each run. On the command line, put ; between the
         signals of several inputs.
     train_time : float, optional
-        How long each training input runs.
+        How long each training input runs, and the longest run of the range.
     train_steps : int, optional
         The snapshots in each training run.
     snapshots : path, optional
@@ -127,6 +143,8 @@ def reduce(
         The reduced-model file to write.
     report : path, optional
         Write a JSON report of the run here.
+    plot : path, optional
+        Draw the estimated error against the order in this .png, .pdf or .svg file.
     handle_signals : bool
         Let SIGTERM and SIGUSR1 end the run early, with its best model. Turn it off to keep your handlers.
     progress : callable, optional

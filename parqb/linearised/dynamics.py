@@ -1,6 +1,7 @@
 """The system about its steady state, with the input taken out of the constraint."""
 
 import copy
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,14 @@ from parqb.solvers.choice import choose, make_solver
 from parqb.system.distributed import DistributedSystem
 
 _CONSISTENT = 1e-6
+
+
+def parameter_range(system: DistributedSystem) -> tuple[float, float] | None:
+    """The least and the greatest θ = Re₀/Re − 1, if the system has a range of Reynolds numbers."""
+    if system.viscous is None or system.viscous.reynolds_range is None:
+        return None
+    low, high = system.viscous.reynolds_range
+    return system.viscous.reynolds / high - 1, system.viscous.reynolds / low - 1
 
 
 class Dynamics(Destroyable):
@@ -72,6 +81,31 @@ class Dynamics(Destroyable):
         view.solver = choose(self.pencil, solver, total_bytes).solver
         return view
 
+    def with_parameter_as_input(self) -> "Dynamics":
+        """A view in which θ = Re₀/Re − 1 is one more input, if the system has a range of Reynolds numbers.
+
+        Its term θ (A_visc (v_steady + w + Ω u) + f_visc) is bilinear. The other inputs' N_k may be None.
+        """
+        if parameter_range(self.system) is None:
+            return self
+        viscous, inputs, view = self.system.viscous, self.system.inputs, copy.copy(self)
+        assert viscous is not None
+
+        def widened(array: Any) -> Any:
+            return None if array is None else np.pad(array, ((0, 0), (0, 1)))
+
+        view.system = copy.copy(self.system)
+        view.system.D, view.Omega, view.Ddot = map(widened, (self.system.D, self.Omega, self.Ddot))
+        view.B = np.column_stack([self.B, multiply(viscous.A, self.v_steady) + viscous.f])
+        view.N = [*(self.N or [None] * inputs), viscous.A]
+        if self.Omega is not None:
+            products = np.zeros((len(self.B), inputs + 1, inputs + 1))
+            if self.Buu is not None:
+                products[:, :-1, :-1] = self.Buu.reshape(-1, inputs, inputs)
+            products[:, -1, :-1] = multiply(viscous.A, self.Omega)
+            view.Buu = products.reshape(len(self.B), (inputs + 1) ** 2)
+        return view
+
     def _eliminate_pressure(self) -> None:
         system, rows = self.system, self.velocity.local_size
         with make_solver(pencil_of(system, None), self.solver) as mass:
@@ -124,15 +158,19 @@ class Dynamics(Destroyable):
         w0 = self.constraints.project_trial(w0)
         return w0 if self.velocity.norm(w0) > 1e-11 * self.velocity.norm(v0) else None
 
+    def linear_force(self, w: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return multiply(self.A, w) + self.B @ u
+
     def force(self, w: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """F for one state and one input."""
-        force = multiply(self.A, w) + self.B @ u
+        """F for one state and one input, or for each column of both."""
+        force = self.linear_force(w, u)
         if self.H is not None:
-            force += self.H.apply(w, w)
+            force += self.H.apply(w, w) if w.ndim == 1 else self.H.squares(w)
         for matrix, value in zip(self.N, u, strict=False):
-            force += value * multiply(matrix, w)
+            if matrix is not None:
+                force += value * multiply(matrix, w)
         if self.Buu is not None:
-            force += self.Buu @ np.kron(u, u)
+            force += self.Buu @ (u[:, None] * u).reshape(-1, *u.shape[1:])
         return force
 
     def output(self, w: np.ndarray, u: np.ndarray, du: np.ndarray) -> np.ndarray:

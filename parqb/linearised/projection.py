@@ -1,5 +1,7 @@
 """The reduced model that a pair of bases gives, with every output term."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -47,7 +49,7 @@ def project_model(dynamics: Dynamics, bases: Bases, order: int) -> tuple[Reduced
 
     The pressure's share of the output is −Zᵀ F, so Z joins W as further test vectors.
     """
-    system, inner, rate, x0 = dynamics.system, dynamics.velocity.inner, None, None
+    inner, rate, x0 = dynamics.velocity.inner, None, None
     try:
         if dynamics.w0 is not None and carries_initial_state(dynamics, order):
             bases, x0, rate = _with_remainder(dynamics, bases, dynamics.w0)
@@ -64,22 +66,31 @@ def project_model(dynamics: Dynamics, bases: Bases, order: int) -> tuple[Reduced
         terms["N"] = np.array([inner(tests, multiply(matrix, V)) for matrix in dynamics.N])
     if dynamics.Buu is not None:
         terms["Buu"] = inner(tests, dynamics.Buu)
-
-    arrays = {name: term[..., :order, :] for name, term in terms.items()}
-    if dynamics.Z is not None:
-        output_names = {"B": "D", "H": "CH", "N": "CN", "Buu": "Duu"}
-        arrays |= {output_names[name]: term[..., order:, :] for name, term in terms.items()}
-    if dynamics.Omega is not None:
-        arrays["D"] = arrays.get("D", 0) + inner(system.C1.T, dynamics.Omega)
-    if system.D is not None:
-        arrays["D"] = arrays.get("D", 0) + system.D
     E, A = (inner(W, multiply(matrix, V)) for matrix in (dynamics.E, dynamics.A))
     if rate is not None:
         E[-1, -1] = np.linalg.norm(E) / order**0.5
         A[-1, -1] = -rate * E[-1, -1]
+    return model_from_terms(dynamics, E, A, inner(dynamics.Ct, V), terms, x0), bases
+
+
+def model_from_terms(
+    dynamics: Dynamics,
+    E: np.ndarray,
+    A: np.ndarray,
+    C: np.ndarray,
+    terms: dict[str, np.ndarray],
+    x0: np.ndarray | None,
+) -> ReducedModel:
+    """The model whose B, H, N and Buu are `terms`, tested with W and then with −Z."""
+    order = len(A)
+    arrays: dict[str, Any] = {name: term[..., :order, :] for name, term in terms.items()}
+    if dynamics.Z is not None:
+        output_names = {"B": "D", "H": "CH", "N": "CN", "Buu": "Duu"}
+        arrays |= {output_names[name]: term[..., order:, :] for name, term in terms.items()}
+    if dynamics.Omega is not None:
+        arrays["D"] = arrays.get("D", 0) + dynamics.velocity.inner(dynamics.system.C1.T, dynamics.Omega)
     Ddot = None if dynamics.Z is None else dynamics.Ddot
-    C = inner(dynamics.Ct, V)
-    return ReducedModel(E=E, A=A, C=C, x0=x0, y0=dynamics.y0, Ddot=Ddot, **arrays), bases  # type: ignore[arg-type]
+    return ReducedModel(E=E, A=A, C=C, x0=x0, y0=dynamics.y0, Ddot=Ddot, **arrays)
 
 
 def model_state(dynamics: Dynamics, rom: ReducedModel, v: ArrayLike, u: ArrayLike | None) -> np.ndarray:

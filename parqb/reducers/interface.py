@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from parqb.errors import InputError
+from parqb.files import PathLike
 from parqb.io.checkpoint import Checkpoint
 from parqb.linearised.bases import Bases
 from parqb.linearised.dynamics import Dynamics
@@ -46,6 +47,11 @@ class Outcome:
     history: dict[str, np.ndarray] = field(default_factory=dict)
     quality_warnings: list[str] = field(default_factory=list)
     """Why the model is imperfect. Any of them makes the command exit with status 3."""
+    stability: tuple[complex | None, float] | None = None
+    """From a method that does not assume stability: the system's rightmost eigenvalue if it found that, and
+    the real part that the model's poles should stay below."""
+    companions: list[tuple[PathLike, ReducedModel, Bases]] = field(default_factory=list)
+    """Further models to write, each with its file and its bases."""
 
 
 @dataclass(frozen=True)
@@ -93,6 +99,13 @@ class Reducer(ABC):
     needs_order: ClassVar[bool] = True
     checkpoints: ClassVar[bool] = False
     """Whether it saves to `Job.checkpoint`, and resumes from it."""
+
+    assumes_stability: ClassVar[bool] = True
+    """Whether the steady state's stability is checked before the method runs."""
+
+    def unused(self, system: DistributedSystem) -> list[str]:
+        """Those of its own options that mean nothing for this system."""
+        return []
 
     def checked(self, system: DistributedSystem, order: int | None) -> "Reducer":
         """The reducer, ready to run. Options that do not suit the system are refused before any solve."""

@@ -53,7 +53,7 @@ class OwnCells:
     def near(self, block: np.ndarray) -> np.ndarray:
         """The near array of a distributed block or vector."""
         rows = self.halo.gather(block)
-        near = np.zeros((len(rows) + 1, *rows.shape[1:]))
+        near = np.zeros((len(rows) + 1, *rows.shape[1:]), rows.dtype)
         near[:-1] = rows
         return near
 

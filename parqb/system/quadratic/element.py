@@ -12,6 +12,7 @@ from parqb.parallel.layout import Layout, total
 from parqb.system.quadratic.cells import OwnCells
 from parqb.system.quadratic.interface import Quadratic
 from parqb.system.quadratic.jacobian import jacobian
+from parqb.system.quadratic.slices import new_slices
 from parqb.system.rows import ElementForm
 
 # The products of a batch of cells should stay in cache, yet make a GEMM of some height.
@@ -74,6 +75,16 @@ class ElementQuadratic(Quadratic):
 
         return cells.add_up(map(part, cells.blocks()), 1)[:, 0]
 
+    def squares(self, X: np.ndarray) -> np.ndarray:
+        near, nodes, columns = self._cells.near(X), self._cells.nodes, X.shape[1]
+
+        def part(batch: slice) -> np.ndarray:
+            values = self._values(near, batch)
+            transport = self._transport(values, batch).reshape(-1, nodes, nodes, columns)
+            return np.einsum("ckia,cdka->cdia", transport, values)
+
+        return self._add_up(part, 4 * columns, columns)
+
     def jacobian(self, v: np.ndarray) -> csr_matrix:
         return jacobian(self._cells, self._reference, v)
 
@@ -87,6 +98,13 @@ class ElementQuadratic(Quadratic):
             T += self._values(near_W, batch).reshape(len(products), tests).T @ products
         T = total(self.layout.comm, T).reshape(tests, order, order)
         return (T + T.transpose(0, 2, 1)) / 2
+
+    def new_slices(
+        self, W: np.ndarray, V: np.ndarray, tests: int, trials: int, *, rough: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return new_slices(
+            self._cells, self._reference, W, V, tests, trials, np.float32 if rough else np.float64
+        )
 
     def combine(self, V: np.ndarray, T: np.ndarray) -> np.ndarray:
         near, pairs = self._cells.near(V), V.shape[1] ** 2

@@ -19,12 +19,25 @@ class Quadratic(ABC):
         """H(a ⊗ b) for two vectors."""
 
     @abstractmethod
+    def squares(self, X: np.ndarray) -> np.ndarray:
+        """H(x ⊗ x) for each column x."""
+
+    @abstractmethod
     def jacobian(self, v: np.ndarray) -> csr_matrix:
         """This rank's rows, with global columns, of the matrix x ↦ 2 H(v ⊗ x)."""
 
     @abstractmethod
     def project(self, W: np.ndarray, V: np.ndarray) -> np.ndarray:
         """T[c, a, b] = W[:, c]ᵀ H(V[:, a] ⊗ V[:, b]), summed over the ranks and returned on each."""
+
+    @abstractmethod
+    def new_slices(
+        self, W: np.ndarray, V: np.ndarray, tests: int, trials: int, *, rough: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The parts of T = `project(W, V)` that the last columns add, at a cost in proportion to their count.
+
+        They are T[:, −trials:, :], and T[−tests:, :−trials, :−trials]. With `rough`, six digits will do.
+        """
 
     @abstractmethod
     def combine(self, V: np.ndarray, T: np.ndarray) -> np.ndarray:

@@ -45,10 +45,21 @@ class SparseQuadratic(Quadratic):
         entries = self._tensor.triplets()
         return RowTensor(self.layout, Triplets(entries.j, entries.i, entries.k, entries.value))
 
+    @cached_property
+    def _tested_last(self) -> RowTensor:
+        entries = self._tensor.triplets()
+        return RowTensor(self.layout, Triplets(entries.j, entries.k, entries.i, entries.value))
+
     def apply(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         result = np.zeros(self.layout.local_size)
         for rows, left, right in self._tensor.factors(a[:, None], b[:, None]):
             result[rows] = np.einsum("is,is->i", left[:, 0], right[:, :, 0])
+        return result
+
+    def squares(self, X: np.ndarray) -> np.ndarray:
+        result = np.zeros(X.shape)
+        for rows, left, right in self._tensor.factors(X, X):
+            result[rows] = np.einsum("ias,isa->ia", left, right)
         return result
 
     def jacobian(self, v: np.ndarray) -> csr_matrix:
@@ -78,6 +89,21 @@ class SparseQuadratic(Quadratic):
             T[:, panel.start :, panel] = upper.transpose(0, 2, 1)
             T[:, panel, panel.start :] = upper
         return T
+
+    def new_slices(
+        self, W: np.ndarray, V: np.ndarray, tests: int, trials: int, *, rough: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        def contracted(tensor: RowTensor, outer: np.ndarray, few: np.ndarray, many: np.ndarray) -> np.ndarray:
+            """Σ outer[i, c] tensor[i, j, k] many[j, b] few[k, a], as [c, a, b]."""
+            T = np.zeros((outer.shape[1], few.shape[1] * many.shape[1]))
+            for rows, left, right in tensor.factors(many, few) if T.size else ():
+                products = right.transpose(0, 2, 1) @ left.transpose(0, 2, 1)
+                _accumulate(T, np.ascontiguousarray(outer[rows].T), _flat(products))
+            return total(self.layout.comm, T).reshape(len(T), few.shape[1], many.shape[1])
+
+        old = V[:, :-trials]
+        by_test = contracted(self._tested_last, old, W[:, -tests:], old)
+        return contracted(self._tensor, W, V[:, -trials:], V), by_test.transpose(1, 0, 2)
 
     def combine(self, V: np.ndarray, T: np.ndarray) -> np.ndarray:
         panels = _panels(V.shape[1])

@@ -1,0 +1,1 @@
+"""Balancing along trajectories of the reference model, and fitting the result."""

@@ -1,0 +1,133 @@
+"""Balancing and fitting as a reducer."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parqb.analysis.eigenvalues import estimate_rightmost
+from parqb.errors import InputError, ParqbError
+from parqb.parallel.failure import on_root
+from parqb.reducers.balanced.families import Family, LinearFamily, RangeFamily, rough_error
+from parqb.reducers.checked import Checked, Trial, is_linear
+from parqb.reducers.interface import Job, Outcome
+from parqb.reducers.order_search import ladder, least_order
+from parqb.reducers.stability import assess_stability
+from parqb.reference.growth import Reference
+from parqb.reference.linear_study import LinearStudy
+from parqb.reference.range_study import RangeStudy
+from parqb.reference.study import Study
+from parqb.rom.arrays import inverse_mass
+from parqb.rom.model import ReducedModel
+
+_FINEST_AIM = 1e-4
+"""Given only an order, the reference is grown no further than to resolve this error."""
+_FIT_MARGIN = 0.8
+"""A fit stops as soon as it passes, and so would pass by luck more often than other models."""
+_MOST_FITS = 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Balanced(Checked):
+    """Balance the reference model along its runs, truncate it, and fit the result where that helps."""
+
+    stability_check: bool
+
+    name = "balanced"
+    assumes_stability = False
+
+    def run(self, job: Job) -> Outcome:
+        if is_linear(job.dynamics.system):
+            with job.watch.phase("stability_check"):
+                found = assess_stability(job.dynamics, job.discount, self.stability_check, None, job.tell)
+            if found.rightmost is not None and found.rightmost.real >= job.discount:
+                raise InputError(
+                    "an unstable system has no H2 norm. Use `discount='auto'` for a discounted one"
+                )
+            job = replace(job, rightmost=found.rightmost or job.rightmost)
+        elif job.discount:
+            job.tell.warn("`discount` is not used: the runs of a nonlinear system are balanced as they are")
+        return super().run(job)
+
+    def _aim(self, job: Job, reference: Reference, study: Study) -> float:
+        if self.error is not None:
+            return self.error
+        assert job.order is not None
+        if reference.galerkin.size < job.order + 8 and not reference.record.exact:
+            return 0.0
+        with job.watch.phase("balancing"):
+            return max(rough_error(job, reference, study, job.order), _FINEST_AIM)
+
+    def _rightmost(self, job: Job, reference: Reference) -> complex | None:
+        """With Krylov solves the check is costly, and is made only if the reference gives cause."""
+        if job.rightmost is not None or not self.stability_check or is_linear(job.dynamics.system):
+            return job.rightmost
+        if job.dynamics.solver != "direct" and on_root(
+            job.dynamics.comm, reference.galerkin.model().is_stable
+        ):
+            return None
+        try:
+            with job.watch.phase("stability_check"):
+                return complex(estimate_rightmost(job.dynamics)[0])
+        except ParqbError:
+            return None
+
+    def _build(self, job: Job, reference: Reference, study: Study) -> tuple[Outcome, float, list[Trial]]:
+        job.farm.free_solver()
+        job = replace(job, rightmost=self._rightmost(job, reference))
+        with job.watch.phase("balancing"):
+            assert isinstance(study, RangeStudy | LinearStudy)
+            family: Family = (
+                RangeFamily(job, reference, study)
+                if isinstance(study, RangeStudy)
+                else LinearFamily(job, reference, study)
+            )
+            most = min(job.order or family.rank, family.rank)
+            if self.error is None:
+                errors = {order: family.error(order) for order in ladder(most, max(1, most // 2))}
+            else:
+                errors = least_order(family.error, self.error, most)
+        trials = [Trial(order, error, "balanced") for order, error in errors.items()]
+        best = self._best(trials, most)
+        model = family.model(best.order)
+        if isinstance(family, RangeFamily) and reference.stopped_by is None:
+            with job.watch.phase("fitting"):
+                best, model = self._fitted(family, trials, best, model)
+        if self.error is None and job.order is not None and best.order < job.order:
+            job.tell.warn(f"the model has only {best.order} states: the inputs and outputs reach no more")
+        galerkin, (V, W) = reference.galerkin, family.bases(best.order)
+        S, T = galerkin.bases
+        outcome = Outcome(model, (S @ V, T @ (inverse_mass(galerkin.model().E).T @ W)))
+        outcome.chosen["fitted"] = best.kind == "fitted"
+        outcome.stability = job.rightmost, family.growth_limit
+        return outcome, best.error, trials
+
+    def _best(self, trials: list[Trial], most: int) -> Trial:
+        if self.error is None:
+            return next(trial for trial in trials if trial.order == most)
+        # Beyond the reference's own error, further states only chase its noise.
+        enough = max(
+            self.error, 1.1 * min(trial.error for trial in trials) * all(t.error > self.error for t in trials)
+        )
+        return min(trial for trial in trials if trial.error <= enough)
+
+    def _fitted(
+        self, family: RangeFamily, trials: list[Trial], best: Trial, model: ReducedModel
+    ) -> tuple[Trial, ReducedModel]:
+        """Try to meet the target with fewer states. Without one that is met, fit the chosen order."""
+        target = _FIT_MARGIN * (self.error or 0.0)
+        if self.error is None or best.error > self.error:
+            fit = family.fitted(best.order, target)
+            if fit is not None and fit[1] < best.error:
+                best, model = Trial(best.order, fit[1], "fitted"), fit[0]
+                trials.append(best)
+            return best, model
+        within_reach = [trial.order for trial in trials if trial.error <= 3.5 * target]
+        order = min(within_reach, default=best.order)
+        for _ in range(_MOST_FITS):
+            if order >= best.order or (fit := family.fitted(order, target)) is None:
+                break
+            trials.append(Trial(order, fit[1], "fitted"))
+            if fit[1] <= target:
+                return trials[-1], fit[0]
+            order = int(np.ceil((order + best.order) / 2))
+        return best, model

@@ -1,0 +1,151 @@
+"""The Galerkin projection of the system onto a basis that grows."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from parqb.linearised.bases import Bases
+from parqb.linearised.dynamics import Dynamics
+from parqb.linearised.projection import model_from_terms
+from parqb.parallel.failure import on_root
+from parqb.parallel.matrices import multiply, to_rows
+from parqb.parallel.qr import qr, triangular_factor
+from parqb.parallel.runtime import Mat
+from parqb.parallel.timing import Stopwatch
+from parqb.rom.model import ReducedModel
+
+_DEPENDENT = 1e-9
+"""A direction is rounding error if orthogonalisation leaves less than this share of the candidates."""
+_COLUMNS_AT_ONCE = 16
+
+
+def _row_sizes(matrix: Mat) -> np.ndarray:
+    rows = to_rows(matrix)
+    return np.asarray(abs(rows).max(axis=1).todense()).ravel() if rows.shape[0] else np.zeros(0)
+
+
+def _strongest(R: np.ndarray, most: int, floor: float) -> np.ndarray:
+    """The combinations of a block's columns that give its leading left singular vectors, from its R."""
+    _, values, directions = np.linalg.svd(R, full_matrices=False)
+    count = min(most, np.count_nonzero(values > floor))
+    return directions[:count].T / values[:count]
+
+
+class GalerkinModel:
+    """With w = S x, and the equations tested by T: Tᵀ E S x' = Tᵀ F(S x, u).
+
+    S lies on the constraint, and is orthonormal in the lumped mass matrix. T is S, put on the test
+    constraint if that is another. New columns only border the reduced arrays, so every earlier model is
+    still there as their leading part. With `rough`, the tensor needs only six digits. All methods are
+    collective.
+    """
+
+    def __init__(self, dynamics: Dynamics, watch: Stopwatch, *, rough: bool = False) -> None:
+        self.dynamics, self.watch, self._rough = dynamics, watch, rough
+        self.comm, self._layout = dynamics.comm, dynamics.velocity
+        self.masses, self.stiffnesses = _row_sizes(dynamics.E), _row_sizes(dynamics.A)
+        """The largest entry of each row of E, and of A."""
+        self.basis = np.zeros((self._layout.local_size, 0))
+        # The pressure's share of the output is −Zᵀ F, so those test vectors come first.
+        self._tests = self.basis if dynamics.Z is None else -dynamics.Z
+        self._output_tests = self._tests.shape[1]
+        self._matrices = [dynamics.E, dynamics.A, *dynamics.N]
+        self._projected = np.zeros((len(self._matrices), self._output_tests, 0))
+        self._tensor = np.zeros((self._output_tests, 0, 0))
+        self._latest: ReducedModel | None = None
+
+    @property
+    def size(self) -> int:
+        return self.basis.shape[1]
+
+    @property
+    def bases(self) -> Bases:
+        return self.basis, self._tests[:, self._output_tests :]
+
+    def _without_basis(self, block: np.ndarray) -> np.ndarray:
+        return block - self.basis @ self._layout.inner(self.basis, self.masses[:, None] * block)
+
+    def new_directions(self, candidates: np.ndarray, most: int) -> np.ndarray:
+        """Up to `most` columns that may join the basis: the strongest of what it misses of `candidates`."""
+        root, project = np.sqrt(self.masses)[:, None], self.dynamics.constraints.project_trial
+        system = self.dynamics.system
+        most = min(most, system.n_v - system.n_p - self.size)
+        with self.watch.phase("orthogonalisation"):
+            block, floor = candidates, _DEPENDENT * self._layout.norm(root * candidates)
+            for first in (True, False):
+                if not block.shape[1]:
+                    break
+                block = self._without_basis(self._without_basis(block if first else project(block)))
+                R = triangular_factor(self._layout, root * block)
+                # A loose solve may consist of its violation of the constraint. The second pass drops that.
+                block = block @ on_root(self.comm, partial(_strongest, R, most, floor if first else 1e-3))
+            return qr(self._layout, root * block)[0] / root if block.shape[1] else block
+
+    def append(self, new: np.ndarray) -> None:
+        """Add columns from `new_directions`, or from an earlier basis."""
+        dynamics, inner, count = self.dynamics, self._layout.inner, new.shape[1]
+        if not count:
+            return
+        old, self._latest = self.size, None
+        new_tests = new if dynamics.constraints.symmetric else dynamics.constraints.project_test(new)
+        shared = self._tests is self.basis and new_tests is new
+        self.basis = np.hstack([self.basis, new])
+        self._tests = self.basis if shared else np.hstack([self._tests, new_tests])
+        with self.watch.phase("projection"):
+            self._projected = np.pad(self._projected, ((0, 0), (0, count), (0, count)))
+            for matrix, projected in zip(self._matrices, self._projected, strict=True):
+                if matrix is None:
+                    continue
+                projected[:, old:] = inner(self._tests, multiply(matrix, new))
+                if old:
+                    adjoint = multiply(matrix, new_tests, transpose=True)
+                    projected[-count:, :old] = inner(adjoint, self.basis[:, :old])
+        if dynamics.H is not None:
+            with self.watch.phase("contractions"):
+                by_trial, by_test = dynamics.H.new_slices(
+                    self._tests, self.basis, count, count, rough=self._rough
+                )
+                self._tensor = T = np.pad(self._tensor, (0, count))
+                T[:, old:], T[:, :, old:] = by_trial, by_trial.transpose(0, 2, 1)
+                T[-count:, :old, :old] = by_test
+
+    def model(self, size: int | None = None) -> ReducedModel:
+        """The model on the first `size` columns, or on all, without its arrays of n_v rows."""
+        if size in (None, self.size) and self._latest is not None:
+            return self._latest
+        dynamics, inner, size = self.dynamics, self._layout.inner, size or self.size
+        rows = np.r_[self._output_tests : self._output_tests + size, : self._output_tests]
+        E, A, *N = self._projected[:, rows, :size]
+        terms: dict[str, Any] = {"B": inner(self._tests, dynamics.B)[rows]}
+        if dynamics.H is not None:
+            terms["H"] = self._tensor[rows, :size, :size].reshape(len(rows), -1)
+        if N:
+            terms["N"] = np.array(N)
+        if dynamics.Buu is not None:
+            terms["Buu"] = inner(self._tests, dynamics.Buu)[rows]
+        x0 = None if dynamics.w0 is None else inner(self.basis, self.masses * dynamics.w0)[:size]
+        model = model_from_terms(
+            dynamics, E[:size], A[:size], inner(dynamics.Ct, self.basis)[:, :size], terms, x0
+        )
+        if size == self.size:
+            self._latest = model
+        return model
+
+    def residuals(
+        self, x: np.ndarray, slope: np.ndarray, u: np.ndarray, *, linear: bool = False
+    ) -> np.ndarray:
+        """F(S x, u) − E S x' for each column of x, x' and u, less the share that a pressure balances."""
+        dynamics, residuals = self.dynamics, np.empty((self._layout.local_size, x.shape[1]))
+        with self.watch.phase("residuals"):
+            for start in range(0, x.shape[1], _COLUMNS_AT_ONCE):
+                some = slice(start, start + _COLUMNS_AT_ONCE)
+                w = self.basis @ x[:, some]
+                force = dynamics.linear_force(w, u[:, some]) if linear else dynamics.force(w, u[:, some])
+                force -= multiply(dynamics.E, self.basis @ slope[:, some])
+                residuals[:, some] = dynamics.constraints.project_test(force)
+        return residuals
+
+    def residual_weights(self, rate: float) -> np.ndarray:
+        """About diag(σ E − A)^(−1/2), as a column. It makes a residual's norm that of the error it causes."""
+        return (rate * self.masses + self.stiffnesses)[:, None] ** -0.5
