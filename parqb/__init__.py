@@ -7,7 +7,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from parqb.errors import InputError, ParqbError, ParqbWarning, SolverError
+from parqb.launcher import prepare_mpi as _prepare_mpi
 from parqb.version import __version__
+
+_prepare_mpi()
 
 _HOMES = {
     "api.compare": ("compare",),

@@ -1,16 +1,24 @@
-"""What the launcher says about this process. Reading it does not start MPI."""
+"""What the launcher says about this process, and what must be settled before MPI starts.
+
+Importing this module loads neither MPI nor NumPy.
+"""
 
 import os
-from typing import NamedTuple
+import sys
+import warnings
+from typing import Any, NamedTuple
 
 from parqb.errors import InputError
 
 OPEN_MPI_LAUNCHER = "Open MPI's mpiexec"
+SLURM_LAUNCHER = "Slurm's srun"
 _VARIABLES = (
     (OPEN_MPI_LAUNCHER, "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("an MPICH-style mpiexec", "PMI_RANK", "PMI_SIZE"),
-    ("Slurm's srun", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+    (SLURM_LAUNCHER, "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
+NETWORK_VARIABLE = "MPIR_CVAR_CH4_NETMOD"
+_NETWORK_SPELLINGS = (NETWORK_VARIABLE, "MPICH_CH4_NETMOD", "MPIR_PARAM_CH4_NETMOD")
 
 
 class Launch(NamedTuple):
@@ -20,9 +28,16 @@ class Launch(NamedTuple):
 
 
 def launch() -> Launch:
+    """The launcher that started this process, with the rank and the number of ranks that it announced."""
     for launcher, rank, size in _VARIABLES:
         if os.environ.get(rank, "").isdigit() and os.environ.get(size, "").isdigit():
-            return Launch(launcher, int(os.environ[rank]), int(os.environ[size]))
+            # srun sets PMI's variables too. MPICH's and Intel's mpiexec alone set the last one.
+            by_srun = (
+                rank == "PMI_RANK" and "SLURM_STEP_ID" in os.environ and "MPI_LOCALNRANKS" not in os.environ
+            )
+            return Launch(
+                SLURM_LAUNCHER if by_srun else launcher, int(os.environ[rank]), int(os.environ[size])
+            )
     return Launch(None, 0, 1)
 
 
@@ -35,3 +50,81 @@ def wrong_launcher(library: str) -> InputError:
         "scripts/run puts first on the PATH, or give srun the right --mpi. In an interactive srun shell, "
         "start even one rank with a launcher"
     )
+
+
+def _mpi_is_bundled() -> bool:
+    """Whether mpi4py will load the MPICH wheel."""
+    from importlib.metadata import distributions
+
+    return "MPI4PY_LIBMPI" not in os.environ and any(True for _ in distributions(name="mpich"))
+
+
+def network_is_unsafe() -> bool:
+    """Whether this job has the bundled MPICH with its own choice of network module, which is UCX.
+
+    There a receive from MPI_ANY_SOURCE never completes if its message has already arrived from another node.
+    MUMPS receives that way throughout.
+    """
+    return launch().size > 1 and not any(map(os.environ.get, _NETWORK_SPELLINGS)) and _mpi_is_bundled()
+
+
+def _choose_network() -> None:
+    """scripts/lib/stacks.sh does the same, for programs that import mpi4py first."""
+    if "mpi4py.MPI" in sys.modules or not network_is_unsafe():
+        return
+    os.environ[NETWORK_VARIABLE] = "ofi"
+    if not os.environ.get("MPIR_CVAR_OFI_USE_PROVIDER"):
+        # Left alone, MPICH prefers libfabric's obsolete "sockets" provider to TCP.
+        os.environ.setdefault("FI_PROVIDER", "verbs,efa,psm2,tcp")
+    # The interface that a site has named for UCX is the one that it wants used.
+    device = os.environ.get("UCX_NET_DEVICES")
+    if device and os.path.exists(f"/sys/class/net/{device}"):
+        os.environ.setdefault("FI_TCP_IFACE", device)
+
+
+def mpi_library() -> str:
+    """The name and version of the MPI that mpi4py has loaded."""
+    from mpi4py import MPI
+
+    first_line = MPI.Get_library_version().strip("\0").splitlines()[0]
+    return " ".join(first_line.split(",")[0].replace("Version:", "").split())
+
+
+def start_mpi() -> Any:
+    """Start MPI if need be, and return mpi4py's module.
+
+    Refuses a launcher from another MPI, under which N copies would each do, and write, everything.
+    """
+    import mpi4py
+
+    started = launch()
+    if "mpi4py.MPI" not in sys.modules:
+        # Asked for MPI_THREAD_MULTIPLE, Open MPI drops a UCX that was built without threads.
+        level = vars(mpi4py.rc).setdefault("thread_level", "serialized")
+        if started.launcher == OPEN_MPI_LAUNCHER and started.size > 1:
+            # Other libraries abort under this launcher with an obscure message, so look before starting.
+            mpi4py.rc(initialize=False, finalize=True)
+            with warnings.catch_warnings(action="ignore"):
+                from mpi4py import MPI
+            if "Open MPI" not in MPI.Get_library_version():
+                raise wrong_launcher(mpi_library())
+            MPI.Init_thread(getattr(MPI, f"THREAD_{os.environ.get('MPI4PY_RC_THREAD_LEVEL', level).upper()}"))
+    from mpi4py import MPI
+
+    if started.size > 1 and MPI.COMM_WORLD.size == 1:
+        raise wrong_launcher(mpi_library())
+    return MPI
+
+
+class _MpiBeforePetsc:
+    """An import hook that finds nothing itself. The bundled PETSc links to an MPI that only mpi4py finds."""
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> None:
+        if name == "petsc4py.lib" and "mpi4py.MPI" not in sys.modules and _mpi_is_bundled():
+            start_mpi()
+
+
+def prepare_mpi() -> None:
+    """Make the bundled MPI safe to start later, whether parqb, mpi4py or petsc4py starts it."""
+    _choose_network()
+    sys.meta_path.insert(0, _MpiBeforePetsc())

@@ -4,7 +4,7 @@ import os
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from parqb.cli.flags import in_flags
@@ -40,18 +40,26 @@ def warn(message: object, *details: Any, **more: Any) -> None:
 
 
 @contextmanager
-def parallel_world() -> Iterator[Any]:
-    """The communicator of all ranks, with one BLAS thread each."""
+def parallel_world(*, interruptible: bool = False) -> Iterator[Any]:
+    """The communicator of all ranks, with one BLAS thread each.
+
+    Ctrl-C ends several ranks even in the middle of a solve, and a single one too if it is `interruptible`.
+    """
     import scipy.linalg  # noqa: F401  Its BLAS must be loaded before its threads can be limited.
 
+    from parqb.parallel.failure import INTERRUPTED_STATUS
     from parqb.parallel.machine import BlasThreads
     from parqb.parallel.runtime import MPI
+    from parqb.parallel.watchdog import watched
 
     # PETSc's handlers would report a crash when the job is ended, or a reader of its output goes away.
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)
-    if MPI.COMM_WORLD.size > 1:
-        # Python would wait for a rank to leave its collective call before it acts on Ctrl-C.
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
-    with BlasThreads(MPI.COMM_WORLD).limited():
+    if MPI.COMM_WORLD.size > 1 and signal.getsignal(signal.SIGINT) != signal.SIG_IGN:
+        # Unwinding would make collective calls. The watchdog ends a rank that cannot run this handler.
+        signal.signal(signal.SIGINT, lambda *details: os._exit(INTERRUPTED_STATUS))
+    with (
+        watched() if interruptible or MPI.COMM_WORLD.size > 1 else nullcontext(),
+        BlasThreads(MPI.COMM_WORLD).limited(),
+    ):
         yield MPI.COMM_WORLD

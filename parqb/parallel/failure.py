@@ -1,5 +1,6 @@
 """Failing together: an error on one rank must never leave the others waiting."""
 
+import os
 import pickle
 import sys
 import time
@@ -11,10 +12,13 @@ from typing import TypeVar
 
 from parqb.errors import ParqbError
 from parqb.parallel.runtime import MPI, Comm
+from parqb.parallel.watchdog import beat
 
 T = TypeVar("T")
 
 GRACE_SECONDS = 3.0
+INTERRUPTED_STATUS = 130
+"""Death by SIGINT itself would reach the shell as 2 through mpiexec, and 2 stands for bad input."""
 _FAILED_TAG = 31_337
 
 
@@ -34,6 +38,7 @@ def together(comm: Comm, catch: type[Exception] = Exception) -> Iterator[None]:
     A rank that fails skips the rest of the block, so the block must make no collective call on `comm`.
     If it makes some on a smaller group, `catch` only errors that the whole group raises.
     """
+    beat()
     if comm.size == 1:
         yield
         return
@@ -87,7 +92,12 @@ def guard_uncaught_errors() -> None:
     """Make an uncaught exception in a user's script end the job, unless the script has its own hook."""
 
     def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-        end_all_ranks("".join(traceback.format_exception(kind, error, trace)).rstrip(), 1)
+        interrupted = issubclass(kind, KeyboardInterrupt)
+        message = "".join(traceback.format_exception(kind, error, trace)).rstrip()
+        end_all_ranks(message, INTERRUPTED_STATUS if interrupted else 1)
+        if interrupted:
+            sys.stdout.flush()
+            os._exit(INTERRUPTED_STATUS)
 
     if MPI.COMM_WORLD.size > 1 and sys.excepthook is sys.__excepthook__:
         sys.excepthook = hook

@@ -6,10 +6,12 @@ import numpy as np
 
 from parqb.parallel.runtime import MPI, Comm
 from parqb.parallel.shares import even_offsets
+from parqb.parallel.watchdog import beat
 
 
 def exchange(comm: Comm, rows: np.ndarray, sent: Sequence[int], received: Sequence[int]) -> np.ndarray:
     """Send the next `sent[q]` rows to each rank q, and return the rows that arrive, in rank order."""
+    beat()
     if comm.size == 1:
         return rows
     rows = np.ascontiguousarray(rows)
@@ -35,6 +37,7 @@ def route(comm: Comm, destination: np.ndarray, *arrays: np.ndarray) -> list[np.n
 
 def total(comm: Comm, part: np.ndarray) -> np.ndarray:
     """The sum of `part` over all ranks. May overwrite `part`."""
+    beat()
     part = np.ascontiguousarray(part)
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, part)

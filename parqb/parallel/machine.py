@@ -12,7 +12,12 @@ from threadpoolctl import ThreadpoolController
 
 from parqb.parallel.runtime import MPI, Comm
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+_THREAD_VARIABLES = {
+    "openblas": ("OPENBLAS_NUM_THREADS", "GOTO_NUM_THREADS"),
+    "mkl": ("MKL_NUM_THREADS",),
+    "blis": ("BLIS_NUM_THREADS",),
+}
+"""What each BLAS reads besides OMP_NUM_THREADS."""
 
 
 @dataclass(frozen=True)
@@ -21,9 +26,10 @@ class Resources:
 
     cores_per_rank: float
     bytes_per_rank: int
+    nodes: int
 
 
-def _own_cores() -> set[int]:
+def own_cores() -> set[int]:
     if hasattr(os, "sched_getaffinity"):
         return set(os.sched_getaffinity(0))
     return set(range(os.cpu_count() or 1))
@@ -44,16 +50,43 @@ def _control_group_limits() -> Iterator[int]:
                 continue
 
 
+def _slurm_limits() -> Iterator[int]:
+    """What Slurm has allotted on this node, which not every site enforces. Zero stands for all there is."""
+
+    def number(name: str) -> int:
+        return int(text) if (text := os.environ.get(f"SLURM_{name}", "")).isdigit() else 0
+
+    if mebibytes := number("MEM_PER_NODE") or number("MEM_PER_CPU") * number("CPUS_ON_NODE"):
+        yield mebibytes * 2**20
+
+
+def _address_space_limits() -> Iterator[int]:
+    """What `ulimit -v` leaves this process, after the mappings that take addresses but no memory."""
+    limit, statistics = resource.getrlimit(resource.RLIMIT_AS)[0], Path("/proc/self/statm")
+    if limit != resource.RLIM_INFINITY:
+        mapped, resident = map(int, statistics.read_text().split()[:2]) if statistics.exists() else (0, 0)
+        yield max(1, limit - (mapped - resident) * os.sysconf("SC_PAGE_SIZE"))
+
+
 def node_memory() -> int:
-    return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_control_group_limits()])
+    """The bytes that the job's ranks on this node may use together."""
+    installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return min([installed, *_control_group_limits(), *_slurm_limits()])
+
+
+def rank_memory(ranks_on_node: int) -> int:
+    """The bytes that this rank may use."""
+    return min([node_memory() // ranks_on_node, *_address_space_limits()])
 
 
 def resources(comm: Comm) -> Resources:
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    cores = len(set().union(*node.allgather(_own_cores()))) / node.size
-    memory = node_memory() // node.size
+    cores = len(set().union(*node.allgather(own_cores()))) / node.size
+    memory, first = rank_memory(node.size), int(node.rank == 0)
     node.Free()
-    return Resources(comm.allreduce(cores, op=MPI.MIN), comm.allreduce(memory, op=MPI.MIN))
+    return Resources(
+        comm.allreduce(cores, op=MPI.MIN), comm.allreduce(memory, op=MPI.MIN), comm.allreduce(first)
+    )
 
 
 def peak_memory() -> int:
@@ -62,18 +95,23 @@ def peak_memory() -> int:
 
 
 class BlasThreads:
-    """One BLAS thread a rank, and the spare cores for large products. The user's own setting wins."""
+    """One BLAS thread a rank, and the spare cores for large products. The user's setting for a BLAS wins."""
 
     def __init__(self, comm: Comm) -> None:
         # A sub-communicator cannot see which cores the job's other ranks use.
         whole_job = comm.size == MPI.COMM_WORLD.size
-        self.spare = max(1, min(int(resources(comm).cores_per_rank), len(_own_cores()))) if whole_job else 1
-        self._pools = None if any(map(os.environ.get, _THREAD_VARIABLES)) else ThreadpoolController()
+        self.spare = max(1, min(int(resources(comm).cores_per_rank), len(own_cores()))) if whole_job else 1
+        pools = ThreadpoolController().select(user_api="blas")
+        self.found = bool(pools.info())
+        """False if threadpoolctl knows none of the loaded libraries, whose threads then stay as they are."""
+        unset = [
+            name
+            for name in {pool["internal_api"] for pool in pools.info()}
+            if not any(map(os.environ.get, ("OMP_NUM_THREADS", *_THREAD_VARIABLES.get(name, ()))))
+        ]
+        self._pools = pools.select(internal_api=unset)
 
     @contextmanager
     def limited(self, threads: int = 1) -> Iterator[None]:
-        if self._pools is None:
-            yield
-            return
-        with self._pools.limit(limits=threads, user_api="blas"):
+        with self._pools.limit(limits=threads):
             yield

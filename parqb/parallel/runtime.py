@@ -1,13 +1,11 @@
 """Starts MPI and PETSc, in the order that they need. Other modules import both from here."""
 
-import sys
-import warnings
 from typing import Any
 
 import numpy as np
 
 from parqb.errors import ParqbError
-from parqb.launcher import OPEN_MPI_LAUNCHER, launch, wrong_launcher
+from parqb.launcher import mpi_library, start_mpi
 
 HOW_TO_GET_PETSC = (
     "parqb needs mpi4py, petsc4py and slepc4py for this. On Linux x86-64 with Python 3.12 or newer, run "
@@ -17,35 +15,8 @@ HOW_TO_GET_PETSC = (
 )
 
 
-def mpi_library() -> str:
-    from mpi4py import MPI
-
-    first_line = MPI.Get_library_version().strip("\0").splitlines()[0]
-    return " ".join(first_line.split(",")[0].replace("Version:", "").split())
-
-
-def _start_mpi() -> Any:
-    """Refuses a launcher from another MPI, under which N copies would each do, and write, everything."""
-    import mpi4py
-
-    started = launch()
-    if started.launcher == OPEN_MPI_LAUNCHER and started.size > 1 and "mpi4py.MPI" not in sys.modules:
-        # Other libraries abort under this launcher with an obscure message, so look before starting.
-        mpi4py.rc(initialize=False, finalize=True)
-        with warnings.catch_warnings(action="ignore"):
-            from mpi4py import MPI
-        if "Open MPI" not in MPI.Get_library_version():
-            raise wrong_launcher(mpi_library())
-        MPI.Init_thread()
-    from mpi4py import MPI
-
-    if started.size > 1 and MPI.COMM_WORLD.size == 1:
-        raise wrong_launcher(mpi_library())
-    return MPI
-
-
 try:
-    MPI = _start_mpi()
+    MPI = start_mpi()
     from petsc4py import PETSc
 except (ImportError, RuntimeError) as error:
     raise ParqbError(f"{error}. {HOW_TO_GET_PETSC}") from error

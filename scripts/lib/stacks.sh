@@ -103,10 +103,22 @@ build_stack() {
     echo "$stamp" >"$folder/$STAMP"
 }
 
+# What parqb/launcher.py does at import, and says why. Here it also reaches programs that import mpi4py first.
+choose_network() {
+    if [[ -n ${MPIR_CVAR_CH4_NETMOD:-}${MPICH_CH4_NETMOD:-}${MPIR_PARAM_CH4_NETMOD:-}${MPI4PY_LIBMPI:-} ]]; then return; fi
+    # The other spellings outrank this one, so a command can still set its own.
+    export MPICH_CH4_NETMOD=ofi
+    if [[ -z ${MPIR_CVAR_OFI_USE_PROVIDER:-} ]]; then export FI_PROVIDER=${FI_PROVIDER:-verbs,efa,psm2,tcp}; fi
+    if [[ -n ${UCX_NET_DEVICES:-} && -e /sys/class/net/$UCX_NET_DEVICES ]]; then
+        export FI_TCP_IFACE=${FI_TCP_IFACE:-$UCX_NET_DEVICES}
+    fi
+}
+
 enter_stack() {
     is_current "$1" || exclusively build_stack "$1"
     VIRTUAL_ENV=$(stack_folder "$1")
     python=$VIRTUAL_ENV/bin/python
     export VIRTUAL_ENV PATH="$VIRTUAL_ENV/bin:$PATH"
     unset PYTHONHOME
+    if [[ $1 != debian ]]; then choose_network; fi
 }

@@ -30,6 +30,7 @@ def environment(**extra):
     }
     inherited.pop("PYTHONDONTWRITEBYTECODE", None)  # Compiling anew would slow every launch.
     return inherited | {
+        "FI_TCP_IFACE": "lo",
         "PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")])),
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
