@@ -6,7 +6,7 @@ from contextlib import nullcontext
 import numpy as np
 import scipy.sparse as sparse
 
-from parqb.errors import OutOfMemory, SolverError
+from parqb.errors import OutOfMemory, ParqbError, SolverError
 from parqb.parallel.layout import Layout
 from parqb.parallel.matrices import aij, to_rows
 from parqb.parallel.runtime import COMPLEX, Mat, PETSc, destroy
@@ -19,6 +19,12 @@ PREFIX = "direct_"
 
 _WORKSPACE_FAILURES = (-8, -9, -11, -12, -14, -15, -17, -20)
 _OUT_OF_MEMORY = (-5, -7, -13, -19)
+_SINGULAR = (-6, -10)
+_OTHER_FAILURES = {
+    -38: "it was built without a parallel ordering. Leave out -mat_mumps_icntl_28",
+    -51: "the graph is too large for an ordering with 32-bit indices. Use `solver='fieldsplit'`",
+    -90: "it could not use its out-of-core files. Check their folder",
+}
 _MOST_WORKSPACE_PERCENT = 20_000
 _REFINEMENTS = 3
 _WORST_RESIDUAL = 1e-6
@@ -31,6 +37,17 @@ _HASTY_SIZES = range(500, 30_000)
 def available() -> bool:
     """Only MUMPS will do: PETSc's own LU does not pivot, and older SuperLU_DIST has no transposed solve."""
     return bool(PETSc.Sys.hasExternalPackage("mumps"))
+
+
+def _failure(status: int, shift: complex) -> ParqbError:
+    """Only a singular matrix is a `SolverError`, which callers take for a property of the system."""
+    failure = f"MUMPS failed at shift {shift:.6g} with INFOG(1) = {status}"
+    if status in _SINGULAR:
+        return SolverError(f"{failure}: the matrix is singular")
+    if status in _OUT_OF_MEMORY + _WORKSPACE_FAILURES:
+        return OutOfMemory(f"{failure}: it ran out of memory. Use fewer `groups`, or `solver='fieldsplit'`")
+    unknown = "MUMPS's manual explains this status. Check any -mat_mumps options that you gave"
+    return ParqbError(f"{failure}: {_OTHER_FAILURES.get(status, unknown)}")
 
 
 def _assemble(pencil: Pencil, width: int) -> list[Mat]:
@@ -101,12 +118,7 @@ class _Factorisation(Slot):
             if self._hasty:
                 continue
             if (status not in _WORKSPACE_FAILURES and room >= 0) or room > _MOST_WORKSPACE_PERCENT:
-                failure = f"MUMPS failed at shift {self._shift:.6g} with INFOG(1) = {status}"
-                if status in _OUT_OF_MEMORY + _WORKSPACE_FAILURES:
-                    raise OutOfMemory(
-                        f"{failure}: it ran out of memory. Use fewer `groups`, or `solver='fieldsplit'`"
-                    )
-                raise SolverError(f"{failure}: the matrix is singular")
+                raise _failure(status, self._shift)
             solver.workspace_percent = 2 * max(room, 0) + 50
             solver.counts["workspace_retries"] += 1
 

@@ -54,3 +54,10 @@ def test_a_workspace_failure_is_retried_with_more(comm):
         residual = multiply(system.A11, v) + multiply(system.A12, p) + system.B1
         assert solver.counts["workspace_retries"] >= 1
         assert system.velocity.norm(residual) < 1e-10 * system.velocity.norm(system.B1)
+
+
+def test_a_failure_of_mumps_is_not_blamed_on_the_matrix(monkeypatch):
+    monkeypatch.setattr("parqb.solvers.direct._Factorisation._mumps_status", lambda self: (-38, 20))
+    with parqb.QBSystem(**random_arrays()) as system, pytest.raises(parqb.ParqbError, match="-38") as failure:
+        parqb.reduce(system, 4)
+    assert "singular" not in str(failure.value)

@@ -1,8 +1,10 @@
+import re
 from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
 import pytest
+import scipy.sparse as sparse
 from scipy.sparse import bmat, csr_matrix, diags, identity
 from scipy.sparse.linalg import splu
 
@@ -10,11 +12,13 @@ from parqb.errors import InputError, SolverError
 from parqb.flows.cavity import cavity_rows
 from parqb.parallel.layout import Layout
 from parqb.parallel.lifetime import owned
-from parqb.parallel.matrices import to_petsc
+from parqb.parallel.matrices import aij, to_petsc
 from parqb.parallel.runtime import MPI, PETSc
 from parqb.solvers import constraint
 from parqb.solvers.fieldsplit import hierarchy as fieldsplit_hierarchy
 from parqb.solvers.fieldsplit import schur as fieldsplit_schur
+from parqb.solvers.fieldsplit.cycle import _exact
+from parqb.solvers.fieldsplit.maps import Inverse
 from parqb.solvers.fieldsplit.solver import FieldsplitSolver
 from parqb.solvers.fieldsplit.thinning import thinned
 from parqb.solvers.options import default_options
@@ -98,7 +102,7 @@ def test_random_unsymmetric_systems_without_a_diagonal(comm, n_v, n_p, lopsided)
 
 @pytest.mark.parametrize("transpose", [False, True])
 @pytest.mark.parametrize("shift", [0.0, 2 + 3j, 1e-3 + 40j, 1e9])
-def test_the_first_rung_solves_a_flow_at_any_shift(multilevel, shift, transpose):
+def test_the_first_preconditioner_solves_a_flow_at_any_shift(multilevel, shift, transpose):
     with solver_for(MPI.COMM_SELF, cavity()) as solver:
         assert Problem(solver, cavity(), shift, transpose, constraint=0).check() < 90
         assert not solver.counts["retries"]
@@ -188,7 +192,7 @@ def test_a_tolerance_below_rounding_is_accepted(multilevel):
 
 
 @pytest.mark.ranks
-def test_a_stalled_solve_climbs_the_ladder_and_remembers(comm):
+def test_a_stalled_solve_retries_with_a_stronger_preconditioner_and_remembers(comm):
     matrices = random_matrices(14, 3)
     with (
         default_options("krylov_", {"start": "multigrid", "ksp_max_it": 8}),
@@ -206,7 +210,7 @@ def test_a_singular_shift_fails_on_every_rank_and_leaves_the_solver_usable(comm)
     E = identity(10, format="csr")
     with solver_for(comm, (E, 2 * E, A12, A21)) as solver:
         with pytest.raises(
-            SolverError, match=r"shift 2\+0j stalled at a relative residual of .* --solver direct"
+            SolverError, match=r"shift 2\+0j stalled at a relative residual of .* `solver='direct'`"
         ):
             solver.solve(2.0, np.ones(solver.pencil.velocity.local_size))
         Problem(solver, (E, 2 * E, A12, A21), 3.0).check()
@@ -253,3 +257,20 @@ def test_thinning_drops_weak_couplings_but_not_diffusion():
     assert abs(thinned((diffusion + weak)[50:], E[50:], 50) - diffusion[50:]).max() < 1e-15
     wide = csr_matrix(n * np.eye(n) - 1)
     assert (thinned(wide, identity(n, format="csr"), 0) != wide).nnz == 0
+
+
+@pytest.mark.ranks
+def test_a_redundant_coarse_solver_gets_its_mumps_defaults(comm, shared_folder):
+    rows = sparse.eye(3, 3 * comm.size, 3 * comm.rank, format="csr")
+    with (
+        owned(matrix := aij(comm, rows, 3)),
+        owned(inverse := Inverse(matrix, 1, "coarse", _exact(6, ranks=2))),
+    ):
+        inverse.set_up()
+        np.testing.assert_allclose(inverse(np.ones(3)), 1)
+        with owned(viewer := PETSc.Viewer().createASCII(str(shared_folder / "view"), comm=comm)):
+            viewer.pushFormat(PETSc.Viewer.Format.ASCII_INFO_DETAIL)
+            inverse._ksp.view(viewer)
+            viewer.popFormat()
+    comm.Barrier()
+    assert re.search(r"ICNTL\(14\).* 100", (shared_folder / "view").read_text())

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from parqb.parallel.runtime import COMPLEX, Mat, PETSc, destroy
+from parqb.parallel.watchdog import beat
 from parqb.solvers.options import default_options
 
 PREFIX = "krylov_"
@@ -82,6 +83,9 @@ class Inverse(_Action):
         with default_options(self._prefix, self._defaults):
             self._ksp.setUp()
             self._ksp.setUpOnBlocks()
+            if self._ksp.getPC().getType() == "redundant":
+                # Newer PETSc leaves the inner factorisation to the first solve, which needs the defaults too.
+                self._run(np.zeros(self._vectors[0].getLocalSize()), transpose=False)
 
     def destroy(self) -> None:
         super().destroy()
@@ -97,6 +101,7 @@ class Shell:
 
     def mult(self, _: Any, source: Any, target: Any) -> None:
         assert self.function is not None
+        beat()
         write(target, self.function(read(source, self._width)))
 
     apply = mult

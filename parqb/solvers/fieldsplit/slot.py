@@ -1,4 +1,4 @@
-"""The solves at one shift: start from a guess, iterate, check the true residual, climb the ladder."""
+"""The solves at one shift. One that stalls is retried with the next stronger preconditioner."""
 
 from collections import Counter
 
@@ -7,9 +7,9 @@ import numpy as np
 from parqb.errors import SolverError
 from parqb.parallel.runtime import PETSc, destroy
 from parqb.solvers.fieldsplit.cycle import Cycle
-from parqb.solvers.fieldsplit.ladder import Rung
 from parqb.solvers.fieldsplit.maps import PREFIX
 from parqb.solvers.fieldsplit.operator import Operator
+from parqb.solvers.fieldsplit.preconditioners import Preconditioner
 from parqb.solvers.fieldsplit.shared import Shared
 from parqb.solvers.shifted import Slot, Solution
 
@@ -26,17 +26,17 @@ class FieldsplitSlot(Slot):
         # A layout's sums serve vectors of any length.
         self._sums = shared.pencil.velocity
         self._shift = 0j
-        self._rung = shared.ladder.start(self._shift)
+        self._preconditioner = shared.preconditioners.start(self._shift)
         self._cycle: Cycle | None = None
 
     def set_shift(self, shift: complex) -> None:
         self._shift = shift
-        self._set_up(self._shared.ladder.start(shift))
+        self._set_up(self._shared.preconditioners.start(shift))
 
-    def _set_up(self, rung: Rung) -> Cycle:
-        if self._cycle is None or rung != self._rung:
+    def _set_up(self, preconditioner: Preconditioner) -> Cycle:
+        if self._cycle is None or preconditioner != self._preconditioner:
             self.destroy()
-            self._rung, self._cycle = rung, self._shared.new_cycle(rung)
+            self._preconditioner, self._cycle = preconditioner, self._shared.new_cycle(preconditioner)
         self._cycle.set_shift(self._shift)
         return self._cycle
 
@@ -67,7 +67,9 @@ class FieldsplitSlot(Slot):
         x, image = v, operator.momentum(v)
         if self._shared.pencil.pressure.size:
             force = image - rhs[: len(v)]
-            p = operator.sign * self._shared.schur(self._rung).pressure_for(operator, force, tolerance / 10)
+            p = operator.sign * self._shared.schur(self._preconditioner).pressure_for(
+                operator, force, tolerance / 10
+            )
             x, image = np.concatenate([v, p]), np.concatenate([image + operator.upper(p), operator.lower(v)])
         scale = self._sums.inner(image.conj(), rhs) / np.float64(self._sums.norm(image)) ** 2
         return (scale * x, rhs - scale * image) if np.isfinite(scale) else (np.zeros_like(rhs), rhs)
@@ -79,11 +81,11 @@ class FieldsplitSlot(Slot):
         if not size:
             return np.zeros_like(rhs)
         x, residual = (np.zeros_like(rhs), rhs) if v is None else self._start(operator, rhs, v, tolerance)
-        error, first_rung = self._sums.norm(residual) / size, self._rung
+        error, first_preconditioner = self._sums.norm(residual) / size, self._preconditioner
         while not error <= tolerance:
-            cycle = self._cycle or self._set_up(self._rung)
+            cycle = self._cycle or self._set_up(self._preconditioner)
             rtol = float(np.clip(tolerance / error, _DEEPEST_PASS, 0.5))
-            step = self._shared.iterate(self._rung, operator, cycle, residual, rtol)
+            step = self._shared.iterate(self._preconditioner, operator, cycle, residual, rtol)
             self._counts["iterations"] += step.iterations
             trial = x + step.solution
             trial_residual = rhs - operator(trial)
@@ -94,23 +96,23 @@ class FieldsplitSlot(Slot):
                 continue
             if step.converged and error <= _ROUNDING_LIMIT:
                 break
-            self._climb(error, tolerance)
-        if self._rung != first_rung:
-            self._shared.ladder.remember(self._shift, self._rung)
+            self._strengthen(error, tolerance)
+        if self._preconditioner != first_preconditioner:
+            self._shared.preconditioners.remember(self._shift, self._preconditioner)
         return x
 
-    def _climb(self, error: float, tolerance: float) -> None:
+    def _strengthen(self, error: float, tolerance: float) -> None:
         # Factors that broke down must not be reused for another shift.
         self.destroy()
-        stronger = self._shared.ladder.above(self._rung)
+        stronger = self._shared.preconditioners.next_stronger(self._preconditioner)
         if stronger is None:
             raise SolverError(
                 f"the Krylov solve at shift {self._shift:.6g} stalled at a relative residual of {error:.1e}, "
-                f"above {tolerance:.1e}, even with the '{self._rung.name}' preconditioner. The shift may "
-                "be an eigenvalue, or the constraint rank-deficient. Or use `solver='direct'`, or raise "
-                f"PETSc's -{PREFIX}ksp_max_it and -{PREFIX}ksp_gmres_restart"
+                f"above {tolerance:.1e}, even with the '{self._preconditioner.name}' preconditioner. "
+                "The shift may be an eigenvalue, or the constraint rank-deficient. Or use `solver='direct'`, "
+                f"or raise PETSc's -{PREFIX}ksp_max_it and -{PREFIX}ksp_gmres_restart"
             )
-        self._rung = stronger
+        self._preconditioner = stronger
         self._counts["retries"] += 1
 
     def destroy(self) -> None:

@@ -2,7 +2,7 @@
 
 from parqb.parallel.matrices import nonzeros
 from parqb.parallel.runtime import COMPLEX, PETSc, destroy
-from parqb.solvers.fieldsplit.ladder import PLANAR_ROW, RUNGS, SHORT_ROW
+from parqb.solvers.fieldsplit.preconditioners import PLANAR_ROW, PRECONDITIONERS, SHORT_ROW
 from parqb.solvers.fieldsplit.shared import Shared
 from parqb.solvers.fieldsplit.slot import FieldsplitSlot
 from parqb.solvers.pencil import Pencil
@@ -35,7 +35,7 @@ class FieldsplitSolver(ShiftedSolver):
         kept = 1.1 * mass if thins else max(mass, stiffness)
         index = PETSc.IntType().itemsize
         entry = 16 + index if COMPLEX else 4 * (8 + index)
-        vectors = (2 * RUNGS[0].restart + 25) * 16 * (n_v + n_p)
+        vectors = (2 * PRECONDITIONERS[0].restart + 25) * 16 * (n_v + n_p)
         interpolation, laplacian = 5 * n_v, 3 * 60 * n_p
         shared = 20 * kept + (16 + index) * (interpolation + laplacian) + vectors
         copies = 3.2 if kept < PLANAR_ROW * n_v else 2.1  # The matrix and its ILU factors.

@@ -7,7 +7,7 @@ they are small beside the diagonal, and E has none of them.
 import numpy as np
 from scipy.sparse import csr_matrix, vstack
 
-from parqb.solvers.fieldsplit.ladder import SHORT_ROW
+from parqb.solvers.fieldsplit.preconditioners import SHORT_ROW
 
 _WEAK_ENTRY = 0.1
 _WEAK_SUM = 0.5

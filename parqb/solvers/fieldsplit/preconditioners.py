@@ -1,10 +1,10 @@
-"""The preconditioners to try, from the cheapest to the strongest, and which of them a shift starts on."""
+"""The preconditioners to try, from the cheapest to the strongest, and which of them a shift starts with."""
 
 import os
 from dataclasses import dataclass, replace
 
 from parqb.errors import InputError
-from parqb.parallel.machine import node_memory
+from parqb.parallel.machine import rank_memory
 from parqb.parallel.matrices import nonzeros
 from parqb.parallel.runtime import MPI, PETSc
 from parqb.solvers.fieldsplit.maps import PREFIX
@@ -23,7 +23,7 @@ _SCHUR_KINDS = ("cahouet_chabard", "lsc")
 
 
 @dataclass(frozen=True)
-class Rung:
+class Preconditioner:
     name: str
     schur: str
     restart: int
@@ -33,10 +33,10 @@ class Rung:
     exact: bool = False
 
 
-RUNGS = (
-    Rung("multigrid", "cahouet_chabard", restart=40, iterations=200, multigrid=True),
-    Rung("ilu", "lsc", restart=80, iterations=400, fill=1),
-    Rung("exact", "lsc", restart=400, iterations=1000, exact=True),
+PRECONDITIONERS = (
+    Preconditioner("multigrid", "cahouet_chabard", restart=40, iterations=200, multigrid=True),
+    Preconditioner("ilu", "lsc", restart=80, iterations=400, fill=1),
+    Preconditioner("exact", "lsc", restart=400, iterations=1000, exact=True),
 )
 
 
@@ -53,32 +53,38 @@ def _factors_fit(pencil: Pencil) -> bool:
     entries, size = nonzeros(pencil.E if pencil.A is None else pencil.A), pencil.velocity.size
     fill = 0.6 * size ** (1 / 3) if entries > SHORT_ROW * size else 10
     # Other groups share the node, and cannot be asked.
-    share = node_memory() / min(MPI.COMM_WORLD.size, os.cpu_count() or 1)
+    share = rank_memory(min(MPI.COMM_WORLD.size, os.cpu_count() or 1))
     return 16 * fill * entries < pencil.comm.allreduce(share) / 2
 
 
-class Ladder:
-    """Small shifts are the hard ones, so a rung that one shift needed serves all that are not much larger."""
+class Preconditioners:
+    """Small shifts are the hard ones, so what one shift needed serves all that are not much larger."""
 
     def __init__(self, pencil: Pencil) -> None:
-        names = tuple(rung.name for rung in RUNGS)
+        names = tuple(preconditioner.name for preconditioner in PRECONDITIONERS)
         first = names.index(choice("start", names[-1 if pencil.velocity.size <= SMALL else 0], names))
         last = names.index(choice("stop", names[-1 if _factors_fit(pencil) else -2], names))
         multigrid = choice("velocity_multigrid", "true", ("true", "false")) == "true"
-        self._rungs = [
+        self._allowed = [
             replace(
-                rung, schur=choice("schur", rung.schur, _SCHUR_KINDS), multigrid=rung.multigrid and multigrid
+                preconditioner,
+                schur=choice("schur", preconditioner.schur, _SCHUR_KINDS),
+                multigrid=preconditioner.multigrid and multigrid,
             )
-            for rung in RUNGS[first : max(first, last) + 1]
+            for preconditioner in PRECONDITIONERS[first : max(first, last) + 1]
         ]
-        self._reach: dict[Rung, float] = {}
+        self._reach: dict[Preconditioner, float] = {}
 
-    def start(self, shift: complex) -> Rung:
-        needed = [rung for rung in self._rungs if abs(shift) <= self._reach.get(rung, -1.0)]
-        return needed[-1] if needed else self._rungs[0]
+    def start(self, shift: complex) -> Preconditioner:
+        needed = [
+            preconditioner
+            for preconditioner in self._allowed
+            if abs(shift) <= self._reach.get(preconditioner, -1.0)
+        ]
+        return needed[-1] if needed else self._allowed[0]
 
-    def above(self, rung: Rung) -> Rung | None:
-        return next(iter(self._rungs[self._rungs.index(rung) + 1 :]), None)
+    def next_stronger(self, preconditioner: Preconditioner) -> Preconditioner | None:
+        return next(iter(self._allowed[self._allowed.index(preconditioner) + 1 :]), None)
 
-    def remember(self, shift: complex, rung: Rung) -> None:
-        self._reach[rung] = max(self._reach.get(rung, 0.0), 2 * abs(shift))
+    def remember(self, shift: complex, preconditioner: Preconditioner) -> None:
+        self._reach[preconditioner] = max(self._reach.get(preconditioner, 0.0), 2 * abs(shift))
