@@ -1,13 +1,22 @@
 """The layout of a reduction: solver, groups and expected memory."""
 
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from parqb.api.batch import Allocation
 from parqb.api.options import RunOptions
+from parqb.api.result import bases_are_small
+from parqb.api.saving import streams
 from parqb.errors import InputError
-from parqb.parallel.machine import node_memory, resources
+from parqb.parallel.hdf5 import PIECE_BYTES
 from parqb.parallel.matrices import nonzeros
 from parqb.parallel.qr import fits_root
-from parqb.reducers.interface import Footprint
+from parqb.parallel.shares import even_offsets, serial_share
+from parqb.reducers.interface import Reducer
+from parqb.reducers.tqb_irka.recycling import most_columns
+from parqb.rom.export import check_export_size
 from parqb.solvers.choice import ENTRY_BYTES, USABLE_MEMORY, matrix_bytes
 from parqb.solvers.pencil import Pencil
 from parqb.solvers.plan import Plan, plan_farm
@@ -19,17 +28,20 @@ _TENSOR_COPIES = 5
 _MATRIX_COPIES = 40
 _NUMBERING_BYTES = 24
 """What every rank holds for each unknown of the whole system."""
+_CHECKPOINT_BASES = 6
+_OPERATIONS_A_SECOND = 2e10
+"""A rough figure for LAPACK on one core."""
 
 
-def check_order(system: DistributedSystem, options: RunOptions) -> None:
+def check_order(system: DistributedSystem, options: RunOptions, allocation: Allocation) -> None:
     """Refuse an order, or a number of groups, that this system and these ranks cannot have."""
-    order, ranks, free = options.order or 0, system.comm.size, system.n_v - system.n_p
+    order, ranks, free = options.order or 0, allocation.ranks, system.n_v - system.n_p
     if order > free:
         raise InputError(
             f"the order {order} is above n_v − n_p = {free}, the number of states that the system has. "
             f"Give an `order` of at most {free}"
         )
-    memory = resources(system.comm).bytes_per_rank
+    memory = allocation.share.bytes_per_rank
     what, needed = "r × r matrices", 8 * _MATRIX_COPIES * order**2
     if system.H is not None:
         what, needed = "r³ tensor", 8 * _TENSOR_COPIES * order**3
@@ -38,72 +50,103 @@ def check_order(system: DistributedSystem, options: RunOptions) -> None:
             f"the order {order} is too large: its {what} would need {needed / 2**30:.3g} GiB of memory "
             f"on each rank, which has {memory / 2**30:.3g} GiB. Lower `order`"
         )
+    if options.output is not None:
+        check_export_size(options.output, system.n_v, order)
     if options.groups is not None and options.groups > ranks:
         raise InputError(
             f"`groups={options.groups}` is more than the {ranks} rank(s). Lower it, or use mpiexec"
         )
 
 
-def _other_bytes(system: DistributedSystem, pencil: Pencil, footprint: Footprint) -> int:
-    """What all ranks together hold besides the shifted solvers."""
-    order, _, columns = footprint
-    matrices = matrix_bytes(pencil) + ENTRY_BYTES * sum(map(nonzeros, [system.A11, *system.N]))
-    tensor = 30 * system.H.nonzeros if isinstance(system.H, SparseQuadratic) else 0
-    per_rank = _PROCESS_BYTES + _NUMBERING_BYTES * system.n_v
-    per_rank += 0 if system.H is None else 32 * order**3
-    return 8 * system.n_v * columns + matrices + tensor + system.comm.size * per_rank
+@dataclass(frozen=True)
+class Planner:
+    """Plans one reduction. `returns_bases` is False for a caller that wants them in the model's file only."""
 
+    system: DistributedSystem
+    reducer: Reducer
+    options: RunOptions
+    allocation: Allocation
+    returns_bases: bool
 
-def plan_reduction(
-    system: DistributedSystem, pencil: Pencil, footprint: Footprint, options: RunOptions
-) -> Plan:
-    return plan_farm(
-        pencil,
-        footprint.shifts,
-        _other_bytes(system, pencil, footprint),
-        solver=options.solver,
-        groups=options.groups,
-        bytes_per_rank=None if options.memory is None else options.memory * 2**30,
-    )
+    def _other_bytes(self, pencil: Pencil, order: int, vectors: int) -> int:
+        """What all ranks together hold besides the shifted solvers."""
+        system = self.system
+        matrices = matrix_bytes(pencil) + ENTRY_BYTES * sum(map(nonzeros, [system.A11, *system.N]))
+        tensor = 30 * system.H.nonzeros if isinstance(system.H, SparseQuadratic) else 0
+        per_rank = _PROCESS_BYTES + _NUMBERING_BYTES * system.n_v
+        per_rank += 0 if system.H is None else 32 * order**3
+        return 8 * system.n_v * vectors + matrices + tensor + self.allocation.ranks * per_rank
 
+    def plan(self, pencil: Pencil) -> Plan:
+        options, footprint = self.options, self.reducer.footprint(self.system, self.options.order)
+        usable = USABLE_MEMORY * self.allocation.share.bytes_per_rank
+        return plan_farm(
+            pencil,
+            footprint.shifts,
+            self._other_bytes(pencil, footprint.order, footprint.vectors),
+            solver=options.solver,
+            groups=options.groups,
+            bytes_per_rank=usable if options.memory is None else options.memory * 2**30,
+            ranks=self.allocation.ranks,
+        )
 
-def describe(system: DistributedSystem, plan: Plan, order: int) -> dict[str, Any]:
-    return {
-        "n_v": system.n_v,
-        "n_p": system.n_p,
-        "inputs": system.inputs,
-        "outputs": system.outputs,
-        "order": order,
-        "ranks": system.comm.size,
-        "cores_per_rank": resources(system.comm).cores_per_rank,
-        "rows_by_rank": system.velocity.counts,
-        "solver": plan.solver,
-        "groups": plan.groups,
-        "group_sizes": list(plan.group_sizes),
-        "kept_shifts": plan.kept_shifts,
-        "qr": "rank 0" if system.comm.size == 1 or fits_root(system.velocity, order) else "TSQR",
-        "expected_bytes_per_rank": plan.expected_bytes_per_rank,
-        "usable_bytes_per_rank": plan.usable_bytes_per_rank,
-        "model_bytes": 32 * system.n_v * order,
-        "node_bytes": system.comm.bcast(node_memory()),
-    }
+    def describe(self, plan: Plan, order: int | None = None) -> dict[str, Any]:
+        """The layout as the report has it, for the footprint's order until the model's is known."""
+        system, (ranks, share, node_bytes) = self.system, self.allocation
+        n_v, order = system.n_v, order or self.reducer.footprint(system, self.options.order).order
+        running = ranks == system.comm.size
+        gathers = not streams(self.options.output) or (
+            self.returns_bases and bases_are_small(n_v, order, ranks)
+        )
+        # The recycler merges its subspace with a sweep's solutions, for V and for W.
+        recycles = not getattr(self.reducer, "plain", True)
+        root_bytes, operations = serial_share(
+            ranks, n_v, most_columns(order) + 2 * order if recycles else order
+        )
+        return {
+            "n_v": n_v,
+            "n_p": system.n_p,
+            "inputs": system.inputs,
+            "outputs": system.outputs,
+            "order": order,
+            "ranks": ranks,
+            "nodes": share.nodes,
+            "cores_per_rank": share.cores_per_rank,
+            "rows_by_rank": system.velocity.counts if running else np.diff(even_offsets(n_v, ranks)).tolist(),
+            "solver": plan.solver,
+            "groups": plan.groups,
+            "group_sizes": list(plan.group_sizes),
+            "kept_shifts": plan.kept_shifts,
+            "qr": "rank 0" if fits_root(n_v, order, ranks) else "TSQR",
+            "expected_bytes_per_rank": plan.expected_bytes_per_rank,
+            "usable_bytes_per_rank": plan.usable_bytes_per_rank,
+            "root_bytes": root_bytes,
+            "root_seconds_per_sweep": 2 * operations / _OPERATIONS_A_SECOND,
+            "checkpoint_bytes": 8 * _CHECKPOINT_BASES * n_v * order * self.reducer.checkpoints,
+            "gathers_bases": gathers,
+            "model_bytes": 32 * n_v * order if gathers else min(PIECE_BYTES, 8 * n_v * order // ranks),
+            "node_bytes": node_bytes,
+        }
 
 
 def memory_warnings(layout: dict[str, Any]) -> list[str]:
-    """What may not fit, in a layout from `describe`."""
-    expected, usable, model, node = (
-        layout[name] / 2**30
-        for name in ("expected_bytes_per_rank", "usable_bytes_per_rank", "model_bytes", "node_bytes")
-    )
+    """What may not fit, in a layout from `Planner.describe`."""
+    names = "expected_bytes_per_rank", "usable_bytes_per_rank", "root_bytes", "model_bytes", "node_bytes"
+    expected, usable, root, model, node = (layout[name] / 2**30 for name in names)
     found = []
     if expected > usable:
         found.append(
             f"a rank may need {expected:.2g} GiB, more than the {usable:.2g} GiB planned for. If the job "
             "runs out of memory, use fewer `groups`, `solver='fieldsplit'` or more nodes"
         )
+    if root > (1 - USABLE_MEMORY) * node:
+        found.append(
+            f"rank 0 may need another {root:.3g} GiB to orthogonalise, and its node has {node:.3g} GiB in "
+            "all. Lower `order`, or use `plain`"
+        )
     if model > (1 - USABLE_MEMORY) * node:
         found.append(
-            f"at the end rank 0 needs another {model:.3g} GiB to write the bases, and its node has "
-            f"{node:.3g} GiB in all. Use `checkpoint`, and if that step fails, resume on a larger node"
+            f"at the end rank 0 needs another {model:.3g} GiB for the bases, and its node has {node:.3g} GiB "
+            "in all. Give an `output` that ends in .h5, to which they go piece by piece"
         )
     return found

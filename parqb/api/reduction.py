@@ -3,17 +3,20 @@
 import os
 from collections.abc import Iterator, Mapping, Set
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 
+from parqb.api.batch import Allocation, future_allocation, own_allocation
 from parqb.api.loading import SystemFile, sizes
 from parqb.api.options import RunOptions, split_keywords
-from parqb.api.planning import check_order, describe, memory_warnings, plan_reduction
-from parqb.api.report import conclude
-from parqb.api.result import Result
+from parqb.api.planning import Planner, check_order, memory_warnings
+from parqb.api.report import conclude, source_record
+from parqb.api.result import Result, velocity_rows
 from parqb.api.saving import check_files, save_results
 from parqb.api.system import distributed, prepared
 from parqb.io.checkpoint import Checkpoint
 from parqb.io.outputs import write_json
+from parqb.launcher import NETWORK_VARIABLE, network_is_unsafe
 from parqb.linearised.steady import linearised
 from parqb.linearised.structure import pencil_of
 from parqb.parallel.failure import on_root
@@ -46,14 +49,23 @@ def _opened(source: Any, keywords: Mapping[str, Any], watch: Stopwatch) -> Itera
         yield system
 
 
-def _checked(system: Any, reducer: Reducer, options: RunOptions, unused: list[str]) -> Reducer:
+def _planner(
+    source: Any, system: Any, reducer: Reducer, options: RunOptions, unused: list[str], allocation: Allocation
+) -> Planner:
+    """Whatever does not suit the system or the ranks is refused here, before any solve."""
     inside = distributed(system)
-    check_order(inside, options)
+    check_order(inside, options, allocation)
+    if allocation.share.nodes > 1 and on_root(inside.comm, network_is_unsafe):
+        Messenger(inside.comm).warn(
+            "MPI was started before parqb was imported, with a network module (UCX) on which the bundled "
+            f"MPICH hangs between nodes. Import parqb before mpi4py, or set {NETWORK_VARIABLE}=ofi"
+        )
     reducer = reducer.checked(inside, options.order)
     if unused:
         names = ", ".join(f"`{name}`" for name in unused)
         Messenger(inside.comm).warn(f"this run of the method {reducer.name} does not use {names}")
-    return reducer
+    # Only the command passes a `SystemFile`, and it has no use for the bases in memory.
+    return Planner(inside, reducer, options, allocation, returns_bases=not isinstance(source, SystemFile))
 
 
 def run_reduction(source: Any, keywords: Mapping[str, Any], given: Set[str]) -> Result:
@@ -65,17 +77,20 @@ def run_reduction(source: Any, keywords: Mapping[str, Any], given: Set[str]) -> 
         if options.handle_signals:
             stack.enter_context(stop.listening())
         system = stack.enter_context(_opened(source, keywords, watch))
-        reducer = _checked(system, reducer, options, unused)
-        job = _prepare(stack, system, reducer, options, stop)
-        result = conclude(job, reducer, keywords, reducer.run(job))
-        save_results(system.comm, result, options)
+        planner = _planner(source, system, reducer, options, unused, own_allocation(system.comm))
+        job = _prepare(stack, system, planner, stop)
+        outcome = planner.reducer.run(job)
+        settings = {**keywords, "source": source_record(source, planner.system)}
+        layout = planner.describe(job.farm.plan, outcome.rom.order)
+        result = conclude(job, planner.reducer, settings, outcome, layout)
+        save_results(result, planner.system.velocity, velocity_rows(job.dynamics, outcome.bases), options)
         for message in result.report["warnings"]:
             job.tell.warn(message)
     return result
 
 
-def _prepare(stack: ExitStack, system: Any, reducer: Reducer, options: RunOptions, stop: StopRequest) -> Job:
-    inside, watch = distributed(system), stop.watch
+def _prepare(stack: ExitStack, system: Any, planner: Planner, stop: StopRequest) -> Job:
+    inside, reducer, options, watch = planner.system, planner.reducer, planner.options, stop.watch
     comm, footprint = inside.comm, reducer.footprint(inside, options.order)
     tell, threads = Messenger(comm, options.progress), BlasThreads(comm)
     stack.enter_context(threads.limited(threads.spare if footprint.order >= _THREADED_FROM_ORDER else 1))
@@ -88,10 +103,10 @@ def _prepare(stack: ExitStack, system: Any, reducer: Reducer, options: RunOption
     with watch.phase("stability_check"):
         stability = assess_stability(dynamics, options.discount, options.stability_check, checkpoint, tell)
     with watch.phase("preparation"):
-        plan = plan_reduction(inside, dynamics.pencil, footprint, options)
+        plan = planner.plan(dynamics.pencil)
         farm = stack.enter_context(Farm(dynamics.pencil, plan, watch, stop.check))
     tell(f"{plan.solver} solver, {plan.groups} group(s) on {comm.size} rank(s)")
-    for message in memory_warnings(describe(inside, plan, footprint.order)):
+    for message in memory_warnings(planner.describe(plan)):
         tell.warn(message)
     if checkpoint is not None and checkpoint.exists:
         tell(f"resuming from {checkpoint.path}")
@@ -101,16 +116,23 @@ def _prepare(stack: ExitStack, system: Any, reducer: Reducer, options: RunOption
     )
 
 
-def preview(source: Any, keywords: Mapping[str, Any], given: Set[str]) -> dict[str, Any]:
-    """The layout that `run_reduction` would use, found without any solve."""
+def preview(
+    source: Any,
+    keywords: Mapping[str, Any],
+    given: Set[str],
+    ranks: int | None = None,
+    ranks_per_node: int | None = None,
+) -> dict[str, Any]:
+    """The layout that `run_reduction` would use, found without any solve: here, or in a job of `ranks`."""
     reducer, options, unused = split_keywords(keywords, given)
     with _opened(source, keywords, Stopwatch()) as system:
-        inside = distributed(system)
-        footprint = _checked(system, reducer, options, unused).footprint(inside, options.order)
+        inside, comm = distributed(system), system.comm
+        allocation = own_allocation(comm) if ranks is None else future_allocation(comm, ranks, ranks_per_node)
+        options = replace(options, output=options.output or "rom.h5")  # The real run will name one.
+        planner = _planner(source, system, reducer, options, unused, allocation)
         jacobian = linearised(inside, inside.velocity.probe(0)[:, 0])  # Any velocity gives the pattern.
         with owned(jacobian):
-            plan = plan_reduction(inside, pencil_of(inside, jacobian), footprint, options)
-        layout = describe(inside, plan, footprint.order)
+            layout = planner.describe(planner.plan(pencil_of(inside, jacobian)))
         for message in memory_warnings(layout):
             Messenger(inside.comm).warn(message)
         if (report := options.report) is not None:

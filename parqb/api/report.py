@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from parqb.api.planning import describe
-from parqb.api.result import Result, versions, with_fields
+from parqb.api.loading import SystemFile
+from parqb.api.result import Result, versions, with_fields, without_fields
 from parqb.parallel.failure import on_root
 from parqb.parallel.machine import peak_memory
 from parqb.reducers.interface import Job, Outcome, Reducer
+from parqb.system.distributed import DistributedSystem
 
 _NOT_SETTINGS = ("output", "report", "handle_signals", "progress")
 _WITHOUT_SWEEPS: dict[str, Any] = {
@@ -28,6 +29,8 @@ _WITHOUT_SWEEPS: dict[str, Any] = {
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(name): _plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     if isinstance(value, os.PathLike):
@@ -50,11 +53,24 @@ def _stability_warnings(job: Job, abscissa: float) -> list[str]:
     )
 
 
-def conclude(job: Job, reducer: Reducer, keywords: Mapping[str, Any], outcome: Outcome) -> Result:
-    """Record the run in its model, and write its report."""
-    system, plan, watch, rightmost = job.dynamics.system, job.farm.plan, job.watch, job.rightmost
+def source_record(source: object, system: DistributedSystem) -> dict[str, Any]:
+    """What a model is made from: the file with its loading keywords, where they are known, and the sizes."""
+    record: dict[str, Any] = {"file": os.fspath(source) if isinstance(source, str | os.PathLike) else None}
+    keywords = source.keywords if isinstance(source, SystemFile) else {}
+    record["loading"] = dict(keywords)
+    return record | {"n_v": system.n_v, "n_p": system.n_p, "m": system.inputs, "p": system.outputs}
+
+
+def conclude(
+    job: Job, reducer: Reducer, keywords: Mapping[str, Any], outcome: Outcome, layout: dict[str, Any]
+) -> Result:
+    """Record the run in its model, and write its report. `layout` describes the plan, for the final order."""
+    plan, watch, rightmost, comm = job.farm.plan, job.watch, job.rightmost, job.dynamics.comm
     with watch.phase("model"):
-        comm, rom = system.comm, with_fields(outcome.rom, job.dynamics, outcome.bases)
+        if layout["gathers_bases"]:
+            rom = with_fields(outcome.rom, job.dynamics, outcome.bases)
+        else:
+            rom = without_fields(outcome.rom, job.dynamics)
     abscissa = on_root(comm, lambda: float(rom.poles()[0].real))
     converged = outcome.stopped_short_by is None
     found = {
@@ -72,7 +88,7 @@ def conclude(job: Job, reducer: Reducer, keywords: Mapping[str, Any], outcome: O
     rom.history, rom.settings, rom.versions = outcome.history, given | found, versions()
 
     seconds = comm.allgather({**watch.seconds, "sweeps": 0.0, **watch.spans, "total": watch.elapsed()})
-    report = _WITHOUT_SWEEPS | describe(system, plan, rom.order) | found | outcome.report
+    report = _WITHOUT_SWEEPS | layout | found | outcome.report
     report |= {
         "seed": given["seed"],
         "abscissa": abscissa,

@@ -1,12 +1,14 @@
 """What a reduction returns."""
 
 import platform
+import warnings
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 import scipy
 
+from parqb.errors import ParqbWarning
 from parqb.files import PathLike
 from parqb.linearised.bases import Bases
 from parqb.linearised.dynamics import Dynamics
@@ -15,6 +17,7 @@ from parqb.rom.model import ReducedModel
 from parqb.version import __version__
 
 _MOST_REPLICATED_BYTES = 2**30
+_SMALL_BYTES = 2**28
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class Result:
     Attributes
     ----------
     rom : ReducedModel
-        The model.
+        The model. If its bases are large and went to the `output` file, it lacks the arrays of n_v rows.
     converged : bool
         False if the method stopped short of its goal: a tolerance, or an error target.
     stable : bool
@@ -50,6 +53,18 @@ class _Replica(ReducedModel):
         pass
 
 
+class _Streamed(ReducedModel):
+    """The model on rank 0, when its bases are in its file alone."""
+
+    def save(self, path: PathLike) -> None:
+        warnings.warn(
+            f"{path} will lack the bases, which were too large to keep: they are in the run's `output` file",
+            ParqbWarning,
+            stacklevel=2,
+        )
+        super().save(path)
+
+
 def versions() -> dict[str, str]:
     return {
         "parqb": __version__,
@@ -63,16 +78,34 @@ def versions() -> dict[str, str]:
     }
 
 
-def with_fields(rom: ReducedModel, dynamics: Dynamics, bases: Bases) -> ReducedModel:
-    """Add what it takes to rebuild the velocity: on every rank if that is small, or else on rank 0."""
-    comm, system = dynamics.comm, dynamics.system
+def velocity_rows(dynamics: Dynamics, bases: Bases) -> dict[str, np.ndarray]:
+    """This rank's rows of the arrays that rebuild the velocity, by their names in the model."""
+    system = dynamics.system
     own = {"V": bases[0], "W": bases[1], "v_steady": dynamics.v_steady, "Omega": dynamics.Omega}
     own |= {"coordinates": system.coordinates, "components": system.components}
+    return {name: rows for name, rows in own.items() if rows is not None}
+
+
+def bases_are_small(n_v: int, order: int, ranks: int) -> bool:
+    """Whether a result keeps its bases although they are in a file too."""
+    return 16 * n_v * order <= max(_SMALL_BYTES, _MOST_REPLICATED_BYTES / ranks)
+
+
+def _as(kind: type[ReducedModel], rom: ReducedModel) -> ReducedModel:
+    return kind(**{field.name: getattr(rom, field.name) for field in fields(rom)})
+
+
+def without_fields(rom: ReducedModel, dynamics: Dynamics) -> ReducedModel:
+    """The model to return when its arrays of n_v rows go to its file alone."""
+    return _as(_Replica if dynamics.comm.rank else _Streamed, rom)
+
+
+def with_fields(rom: ReducedModel, dynamics: Dynamics, bases: Bases) -> ReducedModel:
+    """Add what it takes to rebuild the velocity: on every rank if that is small, or else on rank 0."""
+    comm, velocity = dynamics.comm, dynamics.system.velocity
     whole: dict[str, Any] = {
-        name: system.velocity.collect(rows) for name, rows in own.items() if rows is not None
+        name: velocity.collect(rows) for name, rows in velocity_rows(dynamics, bases).items()
     }
-    if 16 * system.n_v * rom.order * comm.size <= _MOST_REPLICATED_BYTES:
+    if 16 * velocity.size * rom.order * comm.size <= _MOST_REPLICATED_BYTES:
         return replace(rom, **comm.bcast(whole))
-    if comm.rank == 0:
-        return replace(rom, **whole)
-    return _Replica(**{field.name: getattr(rom, field.name) for field in fields(rom)})
+    return _as(_Replica, rom) if comm.rank else replace(rom, **whole)

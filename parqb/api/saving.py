@@ -1,20 +1,33 @@
 """The files of a reduction: checked before the work, and written after it."""
 
 import os
+import socket
 import tempfile
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from parqb.api.keywords import is_path
 from parqb.api.options import RunOptions
 from parqb.api.result import Result
 from parqb.errors import InputError
 from parqb.files import PathLike, check_outputs
+from parqb.hdf5 import warn_of_suffix
 from parqb.io.outputs import write_json
 from parqb.parallel.failure import on_root
-from parqb.parallel.runtime import Comm
+from parqb.parallel.hdf5 import root_writer
+from parqb.parallel.layout import Layout
+from parqb.parallel.watchdog import writing_files
+from parqb.rom.export import EXPORTERS
+from parqb.rom.file import write_fields
 from parqb.rom.model import ReducedModel
+from parqb.system.numbering import Numbering
+
+Rows = Mapping[str, np.ndarray]
+"""This rank's rows of the model's arrays that have n_v."""
 
 
 def _paths_within(value: object) -> list[Any]:
@@ -31,21 +44,65 @@ def check_files(keywords: Mapping[str, Any], sources: Sequence[PathLike]) -> Non
     check_outputs(records, _paths_within(keywords["init"]))
 
 
-def _save_or_rescue(rom: ReducedModel, output: PathLike) -> None:
-    """A disk that filled up during the run should not cost its result."""
-    try:
-        rom.save(output)
-    except InputError as error:
-        rescue = Path(tempfile.gettempdir(), f"parqb-{os.getpid()}-{Path(output).name}")
+def streams(output: PathLike | None) -> bool:
+    """Whether the bases go to `output` piece by piece. An export's writer needs them whole."""
+    return output is not None and Path(output).suffix.lower() not in EXPORTERS
+
+
+def _write_model(path: PathLike, rom: ReducedModel, velocity: Numbering, rows: Rows) -> None:
+    comm = velocity.comm
+    if not streams(path):
+        on_root(comm, lambda: rom.save(path))
+        return
+
+    def write_small_fields(temporary: Path) -> None:
+        named = temporary.with_suffix(".h5")  # The name decides the format.
         try:
-            rom.save(rescue)
-        except InputError:
-            raise error from None
-        raise InputError(f"{error}. The model is safe in {rescue}") from error
+            write_fields(vars(rom) | dict.fromkeys(rows), named)
+        except InputError as error:
+            raise (error.__cause__ or error) from None  # The writer's message names the right file.
+        named.replace(temporary)
+
+    share = Layout.even(comm, velocity.size)
+    with root_writer(comm, path, begin=write_small_fields) as writer:
+        for name, block in rows.items():
+            writer.rows(name, velocity.restore(np.asarray(block, float), share))
+    on_root(comm, lambda: warn_of_suffix(path))
 
 
-def save_results(comm: Comm, result: Result, options: RunOptions) -> None:
-    if (output := options.output) is not None:
-        on_root(comm, lambda: _save_or_rescue(result.rom, output))
-    if (report := options.report) is not None:
-        on_root(comm, lambda: write_json(report, result.report))
+def _rescue_paths(output: PathLike, checkpoint: PathLike | None) -> list[Path]:
+    """The temporary folder comes last, because a batch system may empty it when the job ends."""
+    folders = [os.environ.get("SLURM_SUBMIT_DIR"), os.curdir, checkpoint and Path(checkpoint).parent]
+    folders += [os.environ.get("SCRATCH"), os.environ.get("HOME")]
+    paths, name = [], f"{Path(output).stem}-rescued-{os.getpid()}.h5"
+    with suppress(OSError):
+        folders.append(tempfile.gettempdir())
+    for folder in filter(None, folders):
+        with suppress(OSError):  # The working folder may be gone.
+            paths.append(Path(folder, name).absolute())
+    return list(dict.fromkeys(paths))
+
+
+def _save_or_rescue(rom: ReducedModel, velocity: Numbering, rows: Rows, options: RunOptions) -> None:
+    """A disk that filled up during the run should not cost its result."""
+    if (output := options.output) is None:
+        return
+    try:
+        _write_model(output, rom, velocity, rows)
+    except InputError as error:
+        host = velocity.comm.bcast(socket.gethostname())
+        for rescue in on_root(velocity.comm, lambda: _rescue_paths(output, options.checkpoint)):
+            try:
+                _write_model(rescue, rom, velocity, rows)
+            except InputError:
+                continue
+            raise InputError(f"{error}. On the host {host}, the model is safe in {rescue}") from error
+        raise
+
+
+def save_results(result: Result, velocity: Numbering, rows: Rows, options: RunOptions) -> None:
+    """Write the model and the report, if `options` name files for them. Collective."""
+    with writing_files():
+        _save_or_rescue(result.rom, velocity, rows, options)
+        if (report := options.report) is not None:
+            on_root(velocity.comm, lambda: write_json(report, result.report))

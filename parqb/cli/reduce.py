@@ -16,10 +16,11 @@ if TYPE_CHECKING:
     from parqb.api.result import Result
 
 IMPERFECT_MODEL = 3
+MOST_RANKS = 1_000_000
 
 
 def _say_layout(layout: dict[str, Any]) -> None:
-    rows = layout["rows_by_rank"]
+    rows, gibibytes = layout["rows_by_rank"], options.gibibytes
     say(f"ranks            {layout['ranks']}, with {min(rows)} to {max(rows)} velocities each")
     say(f"solver           {layout['solver']}")
     sizes = " or ".join(map(str, sorted(set(layout["group_sizes"]))))
@@ -27,10 +28,16 @@ def _say_layout(layout: dict[str, Any]) -> None:
     say(f"kept set-ups     {layout['kept_shifts']} in each group")
     say(f"QR               {layout['qr']}")
     say(
-        f"expected memory  {options.gibibytes(layout['expected_bytes_per_rank'])} a rank, "
-        f"of {options.gibibytes(layout['usable_bytes_per_rank'])} that may be used"
+        f"expected memory  {gibibytes(layout['expected_bytes_per_rank'])} a rank, "
+        f"of {gibibytes(layout['usable_bytes_per_rank'])} that may be used"
     )
-    say(f"at the end       {options.gibibytes(layout['model_bytes'])} more on rank 0, to write the bases")
+    say(
+        f"rank 0 alone     about {gibibytes(layout['root_bytes'])} more, and "
+        f"{layout['root_seconds_per_sweep']:.2g} s in each full-size sweep"
+    )
+    say(f"at the end       {gibibytes(layout['model_bytes'])} more on rank 0, to write the bases")
+    if layout["checkpoint_bytes"]:
+        say(f"a checkpoint     at least {gibibytes(layout['checkpoint_bytes'])} on disk")
 
 
 def _say_summary(result: "Result", output: object) -> None:
@@ -56,6 +63,13 @@ def reduce(
     dry_run: Annotated[
         bool, Option("--dry-run", help="Print the layout and the expected memory only.")
     ] = False,
+    ranks: Annotated[
+        int | None,
+        Option(min=1, max=MOST_RANKS, metavar="N", help="With --dry-run: plan a job of this many ranks."),
+    ] = None,
+    ranks_per_node: Annotated[
+        int | None, Option(min=1, metavar="N", help="With --ranks. By default, this machine's cores.")
+    ] = None,
     *,
     keywords: options.Keywords,
     loading: options.Keywords,
@@ -63,14 +77,23 @@ def reduce(
     """Reduce a system to a small model by TQB-IRKA."""
     if "output" not in keywords and not dry_run:
         raise InputError("name the reduced-model file with -o, as in -o rom.h5")
+    if (ranks and not dry_run) or (ranks_per_node and not ranks):
+        raise InputError(
+            "--ranks and --ranks-per-node plan a job, as in --dry-run --ranks 64. To run one, use a launcher"
+        )
     system = SystemFile(source, loading)
     settings = {name: keywords.get(name, item.default) for name, item in parameters(api.reduce).items()}
-    with parallel_world():
+    with parallel_world(interruptible=True):
+        from parqb.api.batch import sbatch_head
         from parqb.api.reduction import preview
         from parqb.cli.progress import SweepPrinter
 
         if dry_run:
-            return _say_layout(preview(system, settings | {"progress": say}, keywords.keys()))
+            layout = preview(system, settings | {"progress": say}, keywords.keys(), ranks, ranks_per_node)
+            _say_layout(layout)
+            if ranks:
+                say("\n".join(["", *sbatch_head(layout)]))
+            return
         with SweepPrinter(settings["tol"]) as printer:
             result = api.reduce(system, **keywords, progress=printer)
     _say_summary(result, keywords["output"])

@@ -8,19 +8,19 @@ from typer import Argument, Option
 
 from parqb.cli import options
 from parqb.cli.console import say
+from parqb.cli.reduce import MOST_RANKS
 from parqb.errors import InputError
 from parqb.files import check_outputs
 from parqb.launcher import launch
 
-_MOST_RANKS = 1_000_000
 _DEFAULT_SWEEPS = 3
 _DEFAULT_TIME_LIMIT = 3600.0
 
 
 def _rank_counts(text: str, flag: str) -> list[int]:
     counts = sorted(set(options.whole_numbers(text, flag)))
-    if counts[0] < 1 or counts[-1] > _MOST_RANKS:
-        raise InputError(f"{flag} must be rank counts from 1 to {_MOST_RANKS}, not {text}")
+    if counts[0] < 1 or counts[-1] > MOST_RANKS:
+        raise InputError(f"{flag} must be rank counts from 1 to {MOST_RANKS}, not {text}")
     return counts
 
 

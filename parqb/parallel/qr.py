@@ -14,10 +14,10 @@ _ROOT_ENTRIES = 2**22
 _ROOT_SHARE = 2**25
 
 
-def fits_root(layout: Layout, columns: int) -> bool:
+def fits_root(rows: int, columns: int, ranks: int) -> bool:
     """Whether gathering is cheap: the block is small, and so is the time that the other ranks wait."""
-    entries = layout.size * columns
-    return entries <= _ROOT_ENTRIES and entries * columns * (layout.comm.size - 1) <= _ROOT_SHARE
+    entries = rows * columns
+    return ranks == 1 or (entries <= _ROOT_ENTRIES and entries * columns * (ranks - 1) <= _ROOT_SHARE)
 
 
 def _householder(block: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
@@ -63,7 +63,7 @@ def _tree(comm: Comm, block: np.ndarray, stride: int = 1) -> tuple[Callable[[], 
 
 def qr(layout: Layout, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """This rank's rows of Q, and R."""
-    if layout.comm.size == 1 or fits_root(layout, block.shape[1]):
+    if fits_root(layout.size, block.shape[1], layout.comm.size):
         return _on_root(layout, block)
     form_Q, R = _tree(layout.comm, block)
     return form_Q(), R

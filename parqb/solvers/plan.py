@@ -37,9 +37,13 @@ def plan_farm(
     solver: str = "auto",
     groups: int | None = None,
     bytes_per_rank: float | None = None,
+    ranks: int | None = None,
 ) -> Plan:
-    """`other_bytes` is what all ranks together hold besides the solvers: the system and the bases."""
-    ranks = pencil.comm.size
+    """`other_bytes` is what all ranks together hold besides the solvers: the system and the bases.
+
+    `ranks` plans for another job than this one.
+    """
+    ranks = ranks or pencil.comm.size
     usable = bytes_per_rank or USABLE_MEMORY * resources(pencil.comm).bytes_per_rank
     free = usable - other_bytes / ranks
     estimate = choose(pencil, solver, free * (ranks // (groups or 1)))

@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import re
 import signal
 import subprocess
 import time
@@ -17,11 +18,19 @@ from tests.support.launch import TIME_LIMIT, finish, run_parqb, run_python, star
 OUTPUTS = ["-o", "rom.h5", "--checkpoint", "state.h5", "--report", "run.json", "--no-stability-check"]
 
 
-def wait_for_sweep(process):
+@pytest.fixture(autouse=True)
+def interruptible():
+    """Children would inherit a SIGINT that is ignored, as it is in the background of a shell."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def wait_for_sweep(process, sign=b"pole change"):
     deadline = time.monotonic() + TIME_LIMIT
     os.set_blocking(process.stdout.fileno(), False)
     seen = b""
-    while b"pole change" not in seen:
+    while sign not in seen:
         assert time.monotonic() < deadline and process.poll() is None, seen
         time.sleep(0.005)
         with suppress(BlockingIOError):
@@ -57,7 +66,10 @@ def test_a_run_killed_at_random_moments_resumes_to_the_same_model(cavity_file, t
     assert pole_change(parqb.load_rom(tmp_path / "rom.h5").poles(), expected_poles) < 1e-6
 
 
-@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 1), (signal.SIGUSR1, 2)])
+@pytest.mark.parametrize(
+    ("number", "ranks"),
+    [(signal.SIGTERM, 1), (signal.SIGUSR1, 2), pytest.param(signal.SIGINT, 2, marks=pytest.mark.slow)],
+)
 def test_a_signal_to_one_rank_saves_and_exits(cavity_file, tmp_path, number, ranks):
     arguments = ["reduce", cavity_file, "-r", 12, "--tol", 0, "--max-iter", 10**6, *OUTPUTS]
     process = start("-m", "parqb", *arguments, ranks=ranks, cwd=tmp_path)
@@ -159,21 +171,57 @@ def test_memory_stays_flat_over_hundreds_of_sweeps(cavity_file, solver, kind):
     assert growth < 3 * 2**20
 
 
-def test_a_model_whose_folder_has_vanished_is_rescued(small_system, tmp_path):
-    (tmp_path / "out").mkdir()
-    code = "import os, parqb.api.reduction as m; c = m.conclude; "
-    code += "m.conclude = lambda *a: os.rmdir('out') or c(*a); "
-    done = run_python(
-        "-c",
-        code + COMMAND,
-        "reduce",
-        small_system,
-        "-r",
-        4,
-        "-o",
-        "out/rom.h5",
-        cwd=tmp_path,
-        TMPDIR=str(tmp_path),
+# PyDLL keeps the interpreter's lock during the call, as petsc4py does. It goes on through signals, like MPI.
+STUCK = """
+import ctypes, os
+from parqb.cli.main import main
+from parqb.parallel.runtime import MPI
+from parqb.solvers.farm import Farm
+def deadlock():
+    lock, library = ctypes.create_string_buffer(64), ctypes.PyDLL(None)
+    library.pthread_mutex_lock(lock)
+    library.pthread_mutex_lock(lock)
+def begin(farm, shifts, usual=Farm.begin):
+    if os.path.exists("state.h5"):
+        if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
+            os.write(1, b"stuck")
+            deadlock()
+        MPI.COMM_WORLD.Barrier()
+    usual(farm, shifts)
+Farm.begin = begin
+main()
+"""
+ENDLESS = ["-r", 4, "--tol", 0, "--max-iter", 10**6, "--plain", *OUTPUTS]
+
+
+def signal_ranks(process, ranks, number):
+    for pid in family(process.pid)[-ranks:]:
+        with suppress(ProcessLookupError):
+            os.kill(pid, number)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cause", ["SIGTERM", "the time limit"])
+def test_a_stuck_job_ends_and_says_where_each_rank_was(small_system, tmp_path, cause):
+    limit = [] if cause == "SIGTERM" else ["--max-time", 6]
+    process = start(
+        "-c", STUCK, "reduce", small_system, *ENDLESS, *limit, ranks=2, cwd=tmp_path, PARQB_PATIENCE="1"
     )
-    assert done.returncode == 2
-    assert parqb.load_rom(done.stderr.split("safe in ")[1].strip()).order == 4
+    if not limit:
+        wait_for_sweep(process, b"stuck")
+        signal_ranks(process, 2, signal.SIGTERM)
+    done = finish(process, 120)
+    assert done.returncode not in (0, 2, 3) and "seems stuck" in done.stderr
+    assert re.search(r"rank 0 on .* no progress.*\n.* in begin", done.stderr)
+    assert re.search(r"rank 1 on .* no progress.*\n.* in deadlock", done.stderr)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_second_ctrl_c_ends_even_a_call_into_a_library(small_system, tmp_path, ranks):
+    process = start("-c", STUCK, "reduce", small_system, *ENDLESS, ranks=ranks, cwd=tmp_path)
+    wait_for_sweep(process, b"stuck")
+    for _ in range(2):
+        signal_ranks(process, ranks, signal.SIGINT)
+        time.sleep(0.5)
+    assert finish(process, 120).returncode not in (0, 2, 3)

@@ -43,14 +43,17 @@ def test_generate_reduce_simulate_and_export(cavity_file, tmp_path):
 
 
 def test_the_iteration_limit_writes_a_model_and_exits_3(small_system, tmp_path):
-    arguments = "reduce", small_system, "-r", 4, "-o", tmp_path / "rom.h5", "--max-iter", 2
+    arguments = "reduce", small_system, "-r", 4, "-o", tmp_path / "rom.h5", "--max-iter", 2, "--inputs", 1
     done = run_parqb(
         *arguments, "--", "-ksp_view", "::ascii_info_detail", "-mat_mumps_icntl_14", 77, status=3
     )
     assert "not converged" in done.stderr
     assert "KSP Object: (direct_)" in done.stdout
     assert re.search(r"ICNTL\(14\).* 77", done.stdout)
-    assert parqb.load_rom(tmp_path / "rom.h5").settings["converged"] is False
+    settings = parqb.load_rom(tmp_path / "rom.h5").settings
+    assert settings["converged"] is False
+    sizes = {"n_v": 30, "n_p": 6, "m": 1, "p": parqb.load_rom(tmp_path / "rom.h5").outputs}
+    assert settings["source"] == {"file": str(small_system), "loading": {"inputs": [1]}, **sizes}
 
 
 def test_a_dry_run_prints_the_layout_and_writes_no_model(small_system, tmp_path):
@@ -65,6 +68,30 @@ def test_a_dry_run_warns_of_what_would_not_fit(small_system, tmp_path):
     assert "more than the 0.01 GiB planned for" in done.stderr and "rank 0 needs" not in done.stderr
     layout = json.loads(report.read_text())
     assert "rank 0 needs another" in memory_warnings(layout | {"node_bytes": layout["model_bytes"]})[-1]
+    assert "to orthogonalise" in memory_warnings(layout | {"node_bytes": layout["root_bytes"]})[1]
+
+
+def test_a_dry_run_plans_a_job_that_has_not_been_submitted(cavity_file, tmp_path):
+    flags = (
+        "-r",
+        80,
+        "--dry-run",
+        "--ranks",
+        512,
+        "--ranks-per-node",
+        16,
+        "--memory",
+        2,
+        "--report",
+        "plan.json",
+    )
+    done = run_parqb("reduce", cavity_file, *flags, cwd=tmp_path)
+    layout = json.loads((tmp_path / "plan.json").read_text())
+    assert sum(layout["group_sizes"]) == len(layout["rows_by_rank"]) == 512 and layout["groups"] == 40
+    assert layout["checkpoint_bytes"] == 6 * 80 * 8 * layout["n_v"]
+    head = dict(re.findall(r"#SBATCH --(.*)=(\d+)", done.stdout))
+    assert (head["nodes"], head["ntasks"], head["ntasks-per-node"]) == ("32", "512", "16")
+    assert 1 <= 0.6 * int(head["mem"]) * 2**20 / 16 / layout["expected_bytes_per_rank"] < 1.1
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import pytest
 from scipy.sparse import csr_matrix
 
 import parqb
-from parqb.parallel import matrices, qr
+from parqb.parallel import matrices, qr, shares
 from parqb.parallel.failure import together
 from parqb.parallel.groups import Groups
 from parqb.parallel.layout import Layout
@@ -50,3 +50,12 @@ def test_a_matrix_beyond_the_indices_is_refused_by_all(comm, monkeypatch):
     rows = csr_matrix(np.ones((6 if comm.rank == 0 else 1, 4)))
     with pytest.raises(parqb.InputError, match="64-bit"):
         matrices.to_petsc(rows, Layout.even(comm, 4))
+
+
+def test_the_plan_knows_the_stacks_that_rank_0_factorises(comm, monkeypatch):
+    seen, householder = [], qr._householder
+    monkeypatch.setattr(qr, "_householder", lambda block: seen.append(len(block)) or householder(block))
+    for module in (qr, shares):
+        monkeypatch.setattr(module, "TSQR_FAN_IN", 2)
+    qr.triangular_factor(Layout(comm, 30), np.ones((30, 7)))
+    assert comm.bcast(seen) == [30, *shares.tsqr_stacks(comm.size, 30 * comm.size, 7)]
