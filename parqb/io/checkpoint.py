@@ -13,16 +13,23 @@ import numpy as np
 from parqb.attributes import text_attribute
 from parqb.errors import InputError
 from parqb.files import PathLike, check_writable
+from parqb.io.lock import Held, Lock
 from parqb.parallel.failure import on_root, together
 from parqb.parallel.hdf5 import open_shared, root_writer
 from parqb.parallel.layout import Layout
 from parqb.parallel.matrices import multiply
+from parqb.parallel.messenger import Messenger
 from parqb.system.distributed import DistributedSystem
+from parqb.system.numbering import Numbering
 
 FORMAT = "parqb-checkpoint"
 VERSION = 1
 
 _REMEDY = "Name another `checkpoint`, or delete this one to start afresh"
+_ROUNDING = 1e-9
+"""Sums over millions of rows differ by far less between rank counts and file formats."""
+_STEADY_ACCURACY = 1e-5
+"""Each job finds the steady state anew, perhaps by another solver. Distinct ones differ by far more."""
 
 
 class Saved(NamedTuple):
@@ -34,18 +41,27 @@ class Saved(NamedTuple):
     """Small things that JSON can hold, the same on every rank."""
 
 
+def _json(value: Any) -> str:
+    return json.dumps(value, default=lambda array: array.tolist())
+
+
+def _wave(numbers: np.ndarray, frequency: float) -> np.ndarray:
+    return np.sin(frequency * (numbers + 1.0) ** 1.5)
+
+
+def _digest(layout: Numbering, vector: np.ndarray) -> list[float]:
+    """A distributed vector's product with a fixed one, and its norm."""
+    return [float(layout.inner(_wave(layout.own, 2), vector)), layout.norm(vector)]
+
+
 def fingerprint(system: DistributedSystem) -> dict[str, list[float]]:
     """For each array: its action on fixed vectors, tested with another, and the size of that action.
 
     Unlike a hash, this survives the rounding by which rank counts and file formats differ.
     """
     velocity, pressure = system.velocity, system.pressure
-
-    def wave(numbers: np.ndarray, frequency: float) -> np.ndarray:
-        return np.sin(frequency * (numbers + 1.0) ** 1.5)
-
-    v, p, u = wave(velocity.own, 1), wave(pressure.own, 1), wave(np.arange(system.inputs), 1)
-    y = wave(np.arange(system.outputs), 1)
+    v, p, u = _wave(velocity.own, 1), _wave(pressure.own, 1), _wave(np.arange(system.inputs), 1)
+    y = _wave(np.arange(system.outputs), 1)
     zero = np.zeros_like(v)
     on_velocity = {
         "E11": multiply(system.E11, v),
@@ -60,26 +76,139 @@ def fingerprint(system: DistributedSystem) -> dict[str, list[float]]:
     }
     on_pressure = {"A21": multiply(system.A21, v), "B2": system.B2 @ u, "C2": y @ system.C2, "g": system.g}
     return {
-        name: [float(layout.inner(wave(layout.own, 2), image)), layout.norm(image)]
+        name: _digest(layout, image)
         for layout, images in ((velocity, on_velocity), (pressure, on_pressure))
         for name, image in images.items()
     }
 
 
+def _later_arrays(system: DistributedSystem) -> dict[str, list[float]]:
+    """Like `fingerprint`, for the arrays that the first release did not know. Absent ones are left out."""
+    found, velocity = {}, system.velocity
+    if system.D is not None:
+        found["D"] = [
+            float(_wave(np.arange(system.D.size), 1) @ system.D.ravel()),
+            float(np.linalg.norm(system.D)),
+        ]
+    if (viscous := system.viscous) is not None:
+        found["the viscous part of A11"] = _digest(velocity, multiply(viscous.A, _wave(velocity.own, 1)))
+        found["the viscous part of f"] = _digest(velocity, viscous.f)
+        found["the Reynolds numbers"] = [
+            float(x) for x in (*(viscous.reynolds_range or ()), viscous.reynolds)
+        ]
+    return found
+
+
+def _differing(own: Mapping[str, list[float]], saved: Mapping[str, list[float]]) -> list[str]:
+    """The names whose digests differ by more than rounding. The last number of a digest is its size."""
+    return [
+        name
+        for name in {**own, **saved}
+        if len(own.get(name, ())) != len(saved.get(name, ()))
+        or not np.allclose(own[name], saved[name], rtol=0, atol=_ROUNDING * own[name][-1])
+    ]
+
+
+def _same(first: Any, second: Any) -> bool:
+    """Whether two values that JSON can hold are equal. Whole numbers must be, and others to rounding."""
+    if isinstance(first, list) and isinstance(second, list):
+        return len(first) == len(second) and all(map(_same, first, second))
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(_same(first[key], second[key]) for key in first)
+    numbers = isinstance(first, int | float) and isinstance(second, int | float)
+    if numbers and (isinstance(first, float) or isinstance(second, float)):
+        return bool(np.isclose(first, second, rtol=_ROUNDING, atol=0, equal_nan=True))
+    return bool(first == second)
+
+
+def _difference(name: str, saved: Any, own: Any) -> str:
+    name = name.replace("_", " ")
+    if any(isinstance(value, list | dict) for value in (saved, own)):
+        return f"no {name}" if saved is None else f"another {name}"
+    old, new = (f"{value:.10g}" if isinstance(value, float) else value for value in (saved, own))
+    return f"{name} {old}, not {new}"
+
+
 class Checkpoint:
-    """Refuses at once a file that cannot be written, or that belongs to another system, method or order."""
+    """A run's checkpoint file, which no other run may use meanwhile. Every method is collective.
+
+    The lock ends with a `with` block, or else with the last copy of this object.
+
+    Parameters
+    ----------
+    path : path
+    system : DistributedSystem
+    method : str
+        The reducer's name.
+    order : int or None
+        The order that the user asked for.
+
+    Attributes
+    ----------
+    exists : bool
+        Whether there is a saved state to resume from.
+    problem : dict
+        The `problem` of the last save.
+    knows_steady_state : bool
+        False for a file of the first release, which did not record it.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be written, is in use, or belongs to another system, method or order.
+    """
 
     def __init__(self, path: PathLike, system: DistributedSystem, method: str, order: int | None) -> None:
-        self.path, self._comm, self._velocity = path, system.comm, system.velocity
+        self.path, self._system, self._comm, self._velocity = path, system, system.comm, system.velocity
         self._share = Layout.even(system.comm, system.n_v)
         sizes = [system.n_v, system.n_p, system.inputs, system.outputs]
         self._identity: dict[str, Any] = {"method": method, "order": order, "sizes": sizes}
-        self._identity["arrays"] = fingerprint(system)
-        on_root(self._comm, lambda: check_writable(path))
-        self.exists = on_root(self._comm, lambda: os.path.exists(path) and os.path.getsize(path) > 0)
-        self.problem: dict[str, float] = on_root(self._comm, self._check_identity) if self.exists else {}
-        """The numbers that defined the saved iteration: its order, input scale and discount."""
+        self._identity |= {"arrays": fingerprint(system), "later_arrays": _later_arrays(system)}
         self._standing: dict[str, Saved] = {}
+        self._lock: Lock | None = None
+        self._failing = False
+        on_root(self._comm, self._take_lock)
+        try:
+            self.exists = on_root(self._comm, lambda: os.path.exists(path) and os.path.getsize(path) > 0)
+            saved = on_root(self._comm, self._check_identity) if self.exists else ({}, None)
+        except InputError:
+            self.__exit__()
+            raise
+        self.problem: dict[str, Any] = saved[0]
+        self._steady_state: list[float] | None = saved[1]
+        self.knows_steady_state = not self.exists or self._steady_state is not None
+
+    def __enter__(self) -> "Checkpoint":
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        if self._lock is not None:
+            self._lock.release()
+
+    def _take_lock(self) -> None:
+        check_writable(self.path)
+        try:
+            self._lock = Lock(self.path)
+        except Held as holder:
+            raise InputError(
+                f"{self.path} is in use by another run ({holder}). Wait for it, or name another `checkpoint`"
+            ) from None
+        except OSError as error:
+            raise InputError(f"cannot lock {self.path}: {error}. Name another `checkpoint`") from error
+
+    def refusal(self, what: str) -> InputError:
+        """The error that says that this "is a checkpoint `what`", and what to do."""
+        return InputError(f"{self.path} is a checkpoint {what}. {_REMEDY}")
+
+    def check_steady_state(self, v_steady: np.ndarray) -> None:
+        """Refuse a file that was made about another steady state, and record this one in every save."""
+        own, guess = _digest(self._velocity, v_steady), self._system.steady_guess
+        # Where Newton's method goes from a guess to zero, only its error is left.
+        size = own[-1] + (0.0 if guess is None else 1e-3 * self._velocity.norm(guess))
+        saved = self._steady_state or own
+        if self._comm.bcast(not np.allclose(own, saved, rtol=0, atol=_STEADY_ACCURACY * size)):
+            raise self.refusal("about another steady state of this system (see `steady_guess`)")
+        self._identity["steady_state"] = saved
 
     def including(self, part: str, saved: Saved) -> "Checkpoint":
         """The same file, with this part in every save."""
@@ -97,7 +226,8 @@ class Checkpoint:
         except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
             raise InputError(f"{self.path} is damaged, or is no checkpoint ({error}). {_REMEDY}") from error
 
-    def _check_identity(self) -> dict[str, float]:
+    def _check_identity(self) -> tuple[dict[str, Any], list[float] | None]:
+        """The saved problem, and the digest of its steady state."""
         with self._reading() as file:
             if text_attribute(file, "format") != FORMAT:
                 raise InputError(
@@ -109,36 +239,56 @@ class Checkpoint:
                     f"{VERSION}. Upgrade parqb"
                 )
             saved, own = json.loads(file["identity"][()]), self._identity
-            differing = [
-                name
-                for name, values in own["arrays"].items()
-                if not np.allclose(values, saved["arrays"][name], rtol=0, atol=1e-9 * values[1])
-            ]
-            if saved["sizes"] != own["sizes"] or differing:
-                what = (
-                    "its sizes differ"
-                    if saved["sizes"] != own["sizes"]
-                    else f"it differs in {', '.join(differing)}"
-                )
-                raise InputError(f"{self.path} is the checkpoint of another system: {what}. {_REMEDY}")
+            # The first release refused a feed-through, and made no use of a viscous part.
+            unused = {name: digest for name, digest in own["later_arrays"].items() if name != "D"}
+            differing = _differing(
+                own["arrays"] | own["later_arrays"], saved["arrays"] | saved.get("later_arrays", unused)
+            )
+            if saved["sizes"] != own["sizes"]:
+                raise self.refusal("of another system: its sizes differ")
+            if differing:
+                raise self.refusal(f"of another system: it differs in {', '.join(differing)}")
             if (method := saved.get("method", "tqb-irka")) != own["method"]:
-                raise InputError(f"{self.path} is a checkpoint of the method {method}. {_REMEDY}")
+                raise self.refusal(f"of the method {method}")
             if saved["order"] != own["order"]:
-                raise InputError(
-                    f"{self.path} is a checkpoint of order {saved['order']}, not {own['order']}. {_REMEDY}"
-                )
-            return json.loads(file["problem"][()])
+                raise self.refusal(f"of order {saved['order']}, not {own['order']}")
+            return json.loads(file["problem"][()]), saved.get("steady_state")
 
-    def save(self, problem: Mapping[str, float], parts: Mapping[str, Saved]) -> None:
+    def save(self, problem: Mapping[str, Any], parts: Mapping[str, Saved]) -> bool:
+        """Replace the file, or warn and leave it as it was.
+
+        Parameters
+        ----------
+        problem : mapping
+            Whatever else decides the result, as values that JSON can hold. `load` compares them.
+        parts : mapping of str to Saved
+
+        Returns
+        -------
+        bool
+            Whether the file was written.
+        """
+        try:
+            if on_root(self._comm, lambda: self._lock is not None and self._lock.lost):
+                raise InputError(f"another run has taken over {self.path}")
+            self._write(problem, {**parts, **self._standing})
+        except InputError as error:
+            if not self._failing:
+                Messenger(self._comm).warn(f"the checkpoint was not saved, and the run goes on: {error}")
+            self._failing = True
+            return False
+        self.exists, self.problem, self._failing = True, dict(problem), False
+        return True
+
+    def _write(self, problem: Mapping[str, Any], parts: Mapping[str, Saved]) -> None:
         with root_writer(self._comm, self.path) as writer:
             writer.attributes("/", format=FORMAT, version=VERSION)
-            writer.whole("identity", json.dumps(self._identity))
-            writer.whole("problem", json.dumps(problem))
-            for part, saved in {**parts, **self._standing}.items():
-                writer.whole(f"parts/{part}/values", json.dumps(saved.values))
+            writer.whole("identity", _json(self._identity))
+            writer.whole("problem", _json(dict(problem)))
+            for part, saved in parts.items():
+                writer.whole(f"parts/{part}/values", _json(saved.values))
                 for name, block in saved.blocks.items():
                     writer.rows(f"parts/{part}/blocks/{name}", self._velocity.restore(block, self._share))
-        self.exists, self.problem = True, dict(problem)
 
     def values(self, part: str) -> dict[str, Any]:
         """The small things of one part, without reading any block. Empty if it was not saved."""
@@ -149,13 +299,22 @@ class Checkpoint:
 
         return on_root(self._comm, read) if self.exists else {}
 
-    def load(self, problem: Mapping[str, float]) -> dict[str, Saved]:
-        for name, value in problem.items():
-            if not np.isclose(value, self.problem[name], rtol=1e-9, atol=0):
-                raise InputError(
-                    f"{self.path} is a checkpoint with {name.replace('_', ' ')} {self.problem[name]:g}, "
-                    f"not {value:g}. {_REMEDY}"
-                )
+    def load(self, problem: Mapping[str, Any]) -> dict[str, Saved]:
+        """The saved parts, with this rank's rows of their blocks.
+
+        Parameters
+        ----------
+        problem : mapping
+            Each value must be the saved one: numbers to rounding, and lists entry by entry. A name that was
+            not saved is not checked, so that older files still resume.
+
+        Returns
+        -------
+        dict of str to Saved
+        """
+        for name, value in self._comm.bcast(json.loads(_json(dict(problem)))).items():
+            if not _same(saved := self.problem.get(name, value), value):
+                raise self.refusal(f"with {_difference(name, saved, value)}")
         rows = slice(self._share.start, self._share.stop)
         with together(self._comm), self._reading() as file:
             parts = {
@@ -165,6 +324,6 @@ class Checkpoint:
                 )
                 for part, group in file["parts"].items()
             }
-        for saved in parts.values():
-            saved.blocks.update({name: self._velocity.take(block) for name, block in saved.blocks.items()})
+        for blocks, _ in parts.values():
+            blocks.update({name: self._velocity.take(block) for name, block in blocks.items()})
         return parts

@@ -31,7 +31,6 @@ _SHARES = (0.5, 0.4, 0.65)
 # A model's error settles long before its poles do.
 _PILOT_ITERATIONS = 10
 _PILOT_TOLERANCE = 1e-2
-_AFRESH = "Name another `checkpoint`, or delete this one to start afresh"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +43,7 @@ class Enriched(TrainingOptions, TqbIrka):
         data = TrainingData(system, self)
         require_data(self.pod_modes or 0, data.count, "snapshot(s)")
         data.fingerprint()
+        self.warn_of_unused(system.comm)
         return super().checked(system, order)
 
     def _require_room(self, order: int) -> None:
@@ -73,7 +73,7 @@ class Enriched(TrainingOptions, TqbIrka):
                 job = replace(job, checkpoint=checkpoint.including("training", training))
             job.tell(f"{order - modes} TQB-IRKA vectors at input scale {scale:.3g}, and {modes} POD modes")
 
-            result = Iteration(job, order - modes, chosen).run()
+            result = Iteration(job, order - modes, chosen, asked=self).run()
             try:
                 result.bases = _enrich(job, enricher, result.bases, snapshots, modes)
             except Interrupted as interruption:
@@ -87,15 +87,13 @@ class Enriched(TrainingOptions, TqbIrka):
         self, checkpoint: Checkpoint, order: int, fingerprint: list[float]
     ) -> tuple[np.ndarray, Self]:
         """The saved snapshots and choices. The iteration refuses those that the user has set otherwise."""
-        path, problem, saved = checkpoint.path, checkpoint.problem, checkpoint.load({}).get("training")
+        problem, saved = checkpoint.problem, checkpoint.load({}).get("training")
         before = [] if saved is None else saved.values["fingerprint"]
         if saved is None or len(before) != len(fingerprint) or not np.allclose(before, fingerprint, 1e-9, 0):
-            raise InputError(f"{path} is a checkpoint with other training data, or with none. {_AFRESH}")
+            raise checkpoint.refusal("with other training data, or with none")
         modes = order - int(problem["order"])
         if self.pod_modes not in (None, modes):
-            raise InputError(
-                f"{path} is a checkpoint with {modes} POD modes, not {self.pod_modes}. {_AFRESH}"
-            )
+            raise checkpoint.refusal(f"with {modes} POD modes, not {self.pod_modes}")
         scale = self.input_scale or problem["input_scale"]
         return saved.blocks["snapshots"], replace(self, pod_modes=modes, input_scale=scale)
 

@@ -25,6 +25,7 @@ class Pod(TrainingOptions, Reducer):
         data = TrainingData(system, self)
         require_data(order - (system.v0 is not None), data.count, "snapshot(s)")
         data.fingerprint()
+        self.warn_of_unused(system.comm)
         return self
 
     def run(self, job: Job) -> Outcome:

@@ -66,6 +66,24 @@ def _discount_for(dynamics: Dynamics, leading: np.ndarray) -> float:
 def assess_stability(
     dynamics: Dynamics, discount: float | str, check: bool, checkpoint: Checkpoint | None, tell: Messenger
 ) -> Stability:
+    """Check the steady state, tell the user the verdict, and settle the discount.
+
+    Parameters
+    ----------
+    dynamics : Dynamics
+    discount : float or "auto"
+    check : bool
+        Whether to find the rightmost eigenvalue even if the discount does not need it.
+    checkpoint : Checkpoint or None
+        Its verdict and discount are reused. It is refused if it is about another steady state.
+    tell : Messenger
+
+    Returns
+    -------
+    Stability
+    """
+    if checkpoint is not None:
+        checkpoint.check_steady_state(dynamics.v_steady)
     if discount == "auto" and checkpoint is not None:
         discount = checkpoint.problem.get("discount", discount)
     if discount == "auto":

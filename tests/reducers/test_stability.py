@@ -60,7 +60,7 @@ def test_the_automatic_discount_scales_with_time_even_without_the_check(A, expec
 
 
 def test_a_resumed_run_keeps_its_discount_and_the_check_can_be_off():
-    saved = SimpleNamespace(problem={"discount": 3.0})
+    saved = SimpleNamespace(problem={"discount": 3.0}, check_steady_state=lambda v: None)
     assert assess(WAKE, saved, discount="auto", stability_check=False) == ((None, 3.0), "", "")
 
 

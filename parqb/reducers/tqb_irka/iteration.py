@@ -13,6 +13,7 @@ from parqb.reducers.tqb_irka.history import History, SweepRecord, model_change, 
 from parqb.reducers.tqb_irka.mixing import Mixer
 from parqb.reducers.tqb_irka.options import IterationOptions
 from parqb.reducers.tqb_irka.rounding import RoundingTest, numerical_order
+from parqb.reducers.tqb_irka.saving import Parts, Saver, check_first_release, start_identity
 from parqb.reducers.tqb_irka.schedule import Schedule
 from parqb.reducers.tqb_irka.start import given_start, random_start, rates
 from parqb.reducers.tqb_irka.sweep import overlap, sweep
@@ -28,95 +29,94 @@ _CLEARANCES = (1e-4, 1e-3, 1e-2, 1e-1, 1.0)
 
 @dataclass
 class IterationResult:
+    """How the iteration ended.
+
+    Attributes
+    ----------
+    bases : Bases
+        Those of the last iterate if it converged, and otherwise of the best.
+    converged : bool
+    stopped_by : str
+    history : History
+    seed : int or None
+        The seed of the start. None if a model was given, or if an old checkpoint does not say.
+    sufficient_order : int or None
+        If rounding errors ended the iteration, an estimate of how many of the states matter.
+    """
+
     bases: Bases
     converged: bool
     stopped_by: str
     history: History
+    seed: int | None = None
     sufficient_order: int | None = None
-    """If rounding errors ended the iteration, about how many of the states matter."""
 
 
 class Iteration:
-    """Sweeps towards bases of `order` columns. `options.init` must be a loaded model or None."""
+    """Sweeps towards a fixed point, from a start or from the job's checkpoint. Collective.
 
-    def __init__(self, job: Job, order: int, options: IterationOptions) -> None:
-        target = Target(job.dynamics, job.watch, options.input_scale or 1.0, job.discount)
-        farm, checkpoint = job.farm, job.checkpoint
-        self._target, self._options, self._stop, self._notify = target, options, job.stop, job.tell
-        self._checkpoint, self._farm, self._order = checkpoint, farm, order
-        self._rounding = RoundingTest(target, job.rightmost)
+    Parameters
+    ----------
+    job : Job
+    order : int
+        The number of columns of the bases.
+    options : IterationOptions
+        Their `init` must be a loaded model or None.
+    asked : IterationOptions, optional
+        The user's own options, if `options` has a start that was derived from them.
+    """
+
+    def __init__(
+        self, job: Job, order: int, options: IterationOptions, asked: IterationOptions | None = None
+    ) -> None:
+        self._target = target = Target(job.dynamics, job.watch, options.input_scale or 1.0, job.discount)
+        self._job, self._options = job, options
         self._stable = None if job.rightmost is None else job.rightmost.real < job.discount
         """Whether the discounted system is stable, if that is known."""
-        self._problem = {
-            "order": order,
-            "input_scale": target.input_scale,
-            "discount": target.discount,
-        }
-        self._history, self._mixer, self._schedule = (
-            History(),
-            Mixer(target),
-            Schedule(target, farm, order, options),
-        )
+        self._history, self._mixer = History(), Mixer(target)
+        self._schedule = Schedule(target, job.farm, order, options)
+        self._rounding = RoundingTest(target, job.rightmost)
         self._changes = {"poles": np.inf, "model": np.inf}
         """What the last sweep measured, if it may declare convergence."""
         self._latest: Iterate | None = None
         """What the last sweep made, before any mixing."""
-        self._saving_seconds = 0.0
-        if checkpoint is not None and checkpoint.exists:
-            began = target.watch.elapsed()
-            self._restore(checkpoint.load(self._problem))
-            self._saving_seconds = target.watch.elapsed() - began  # The best guess until the first save.
-            return
-        with target.watch.span("sweeps"):
+        start = start_identity(asked or options)
+        self._seed, self._saver = start["seed"], None
+        if job.checkpoint is not None:
+            problem = {"order": order, "input_scale": target.input_scale, "discount": target.discount}
+            self._saver = Saver(job.checkpoint, problem | start, target.velocity, job.watch)
+            if job.checkpoint.exists:
+                self._restore(self._saver, start)
+                return
+        with job.watch.span("sweeps"):
             if isinstance(options.init, ReducedModel):
                 self._model = given_start(target, options.init, order)
             else:
-                self._model = random_start(target, farm, order, options.seed)
+                self._model = random_start(target, job.farm, order, options.seed)
 
     def run(self) -> IterationResult:
-        with self._target.watch.span("sweeps"):
+        """Sweep until a tolerance is met, a limit is reached, or the job is told to stop."""
+        with self._job.watch.span("sweeps"):
             if self._stable is False and not self._target.clearance:
                 self._widen_clearance()
             return self._iterate()
 
     def _iterate(self) -> IterationResult:
+        stop = self._job.stop
         try:
             while not (met := self._tolerance_met()) and not self._at_limit():
-                with self._stop.time_limited(self._latest is not None):
-                    self._stop.check(self._target.comm, self._expected_seconds())
+                with stop.time_limited(self._latest is not None):
+                    stop.check(self._target.comm, self._expected_seconds())
                     self._step()
             if met:
                 return self._settled(met)
-            self._save_if_behind()
-            return IterationResult(
-                self._best(measure_latest=True), False, "the iteration limit", self._history
-            )
+            self._save_at_stop(signalled=False)
+            return self._stopped_short("the iteration limit", measure_latest=True)
         except Interrupted as interruption:
             if self._latest is None:
                 raise
-            self._save_if_behind()
-            return IterationResult(
-                self._best(measure_latest=False), False, interruption.args[0], self._history
-            )
-
-    def _settled(self, cause: str) -> IterationResult:
-        latest, noise = self._latest, self._changes.get("rounding")
-        assert latest is not None and latest.bases is not None
-        if self._needs_mirroring(latest):
-            return IterationResult(
-                self._best(measure_latest=True), False, UNSTABLE_FIXED_POINT, self._history
-            )
-        order = None if noise is None else numerical_order(self._target, latest, noise)
-        return IterationResult(latest.bases, True, cause, self._history, order)
-
-    def _needs_mirroring(self, model: Iterate) -> bool:
-        """Whether it is an unstable model of a stable linear system, which any stable model would beat.
-
-        For a nonlinear system the cause is usually the input scale, which the user should hear of.
-        """
-        return bool(
-            self._stable and self._target.linear and not model.modes.stable and not self._options.plain
-        )
+            self._save_at_stop(signalled=interruption.args[0].startswith("SIG"))
+            return self._stopped_short(interruption.args[0], measure_latest=False)
 
     def _step(self) -> None:
         target, model, schedule = self._target, self._model, self._schedule
@@ -150,21 +150,23 @@ class Iteration:
                     self._mixer.map_changed()
                 self._model = self._mixer.next(model, latest)
 
-        abscissa = target.abscissa(latest)
         seconds = target.comm.bcast(target.watch.elapsed() - began)
-        record = SweepRecord(len(self._history.records) + 1, full, change, value, abscissa, seconds)
+        number = len(self._history.records) + 1
+        record = SweepRecord(number, full, change, value, target.abscissa(latest), seconds)
         self._history.add(record, model)
-        if full:
-            self._save()
-        self._notify(record)
+        if self._saver is not None:
+            self._saver.behind = True
+            if full:
+                self._saver.after_sweep(self._parts(whole=False), self._parts(whole=True))
+        self._job.tell(record)
 
     def _widen_clearance(self) -> None:
         target = self._target
-        target.slowest_rate = target.slowest_rate or rates(target, self._farm)[0]
+        target.slowest_rate = target.slowest_rate or rates(target, self._job.farm)[0]
         target.clearance = next(value for value in _CLEARANCES if value > target.clearance)
 
     def _tolerance_met(self) -> str:
-        if "rounding" in self._changes:
+        if "rounding" in self._changes and self._options.tol:
             return "rounding errors"
         if self._changes["poles"] < self._options.tol:
             return "the pole tolerance"
@@ -177,51 +179,71 @@ class Iteration:
 
     def _expected_seconds(self) -> float:
         alike = [record.seconds for record in self._history.records if record.full == self._schedule.full]
-        return 1.2 * (max(alike[-3:], default=0.0) + self._saving_seconds)
+        return 1.2 * (max(alike[-3:], default=0.0) + (0.0 if self._saver is None else self._saver.seconds))
+
+    def _settled(self, cause: str) -> IterationResult:
+        latest, noise = self._latest, self._changes.get("rounding")
+        assert latest is not None and latest.bases is not None
+        if self._needs_mirroring(latest):
+            return self._stopped_short(UNSTABLE_FIXED_POINT, measure_latest=True)
+        order = None if noise is None else numerical_order(self._target, latest, noise)
+        return IterationResult(latest.bases, True, cause, self._history, self._seed, order)
+
+    def _stopped_short(self, cause: str, measure_latest: bool) -> IterationResult:
+        return IterationResult(self._best(measure_latest), False, cause, self._history, self._seed)
+
+    def _needs_mirroring(self, model: Iterate) -> bool:
+        """Whether it is an unstable model of a stable linear system, which any stable model would beat.
+
+        For a nonlinear system the cause is usually the input scale, which the user should hear of.
+        """
+        return bool(self._stable) and self._target.linear and not (model.modes.stable or self._options.plain)
 
     def _best(self, measure_latest: bool) -> Bases:
         """The stable iterate with the least objective, or the latest if none was stable."""
-        history, latest = self._history, self._latest
+        target, history, latest = self._target, self._history, self._latest
         assert latest is not None
         if self._needs_mirroring(latest):
-            latest = self._target.mirrored(latest, self._target.discount)
+            latest = target.mirrored(latest, target.discount)
         assert latest.bases is not None
         if history.best is None or (latest.modes.stable and not history.best_is_exact):
             return latest.bases
         if latest.modes.stable and measure_latest:
-            value = objective(
-                self._target, latest, overlap(self._target, latest, self._schedule.full_solves())
-            )
+            value = objective(target, latest, overlap(target, latest, self._schedule.full_solves()))
             if value <= history.best_objective:
                 return latest.bases
         return history.best
 
-    def _save_if_behind(self) -> None:
-        if not self._history.records[-1].full:
-            self._save()
+    def _save_at_stop(self, signalled: bool) -> None:
+        if self._saver is not None:
+            self._saver.at_stop(self._parts(whole=False), self._parts(whole=True), signalled)
 
-    def _save(self) -> None:
-        if self._checkpoint is None:
-            return
+    def _parts(self, whole: bool) -> Parts:
+        """The state, with or without the acceleration's vectors. No block is copied."""
         assert self._latest is not None and self._latest.bases is not None and self._model.bases is not None
-        blocks = dict(
-            zip(("V", "W", "latest_V", "latest_W"), self._model.bases + self._latest.bases, strict=True)
-        )
-        parts = {
+        bases = zip(("V", "W", "latest_V", "latest_W"), self._model.bases + self._latest.bases, strict=True)
+        shifts = {"clearance": self._target.clearance, "slowest_rate": self._target.slowest_rate}
+        return {
+            "iteration": Saved(dict(bases), self._changes),
+            "shifts": Saved({}, shifts),
             "history": self._history.save(),
-            "mixer": self._mixer.save(),
-            "schedule": self._schedule.save(),
+            "mixer": self._mixer.save(whole),
+            "schedule": self._schedule.save(whole),
         }
-        watch = self._target.watch
-        began = watch.elapsed()
-        with watch.phase("checkpoint"):
-            self._checkpoint.save(self._problem, {"iteration": Saved(blocks, self._changes), **parts})
-        self._saving_seconds = watch.elapsed() - began
 
-    def _restore(self, parts: dict[str, Saved]) -> None:
+    def _restore(self, saver: Saver, start: dict[str, object]) -> None:
+        target, parts = self._target, saver.load()
         blocks, self._changes = parts["iteration"]
-        self._model = self._target.project((blocks["V"], blocks["W"]))
-        self._latest = self._target.project((blocks["latest_V"], blocks["latest_W"]))
+        self._model = target.project((blocks["V"], blocks["W"]))
+        self._latest = target.project((blocks["latest_V"], blocks["latest_W"]))
         self._history.restore(parts["history"])
+        self._seed = saver.problem.get("seed")
+        if "seed" not in saver.problem:
+            check_first_release(self._job, self._history, self._latest, start)
+        if "shifts" in parts:
+            shifts = parts["shifts"].values
+            target.clearance, target.slowest_rate = shifts["clearance"], shifts["slowest_rate"]
+        if self._history.records[-1].full:
+            self._rounding.previous = self._latest
         self._mixer.restore(parts["mixer"])
         self._schedule.restore(parts["schedule"])

@@ -164,7 +164,9 @@ class Mixer:
             return swept
         return candidate
 
-    def save(self) -> Saved:
+    def save(self, with_vectors: bool) -> Saved:
+        if not with_vectors:
+            return Saved({}, asdict(_Safeguard()))
         blocks = {f"move{i}": move for i, move in enumerate(self._moves)}
         blocks |= {f"change{i}": change for i, change in enumerate(self._changes)}
         if self._reference is not None:

@@ -7,6 +7,7 @@ from typing import Self
 
 from parqb.errors import InputError
 from parqb.parallel.failure import on_root
+from parqb.parallel.messenger import Messenger
 from parqb.reducers.interface import Footprint, Job, Outcome, Reducer
 from parqb.reducers.tqb_irka import mixing, recycling
 from parqb.reducers.tqb_irka.iteration import UNSTABLE_FIXED_POINT, Iteration, IterationResult
@@ -26,6 +27,8 @@ class TqbIrka(IterationOptions, Reducer):
     def checked(self, system: DistributedSystem, order: int | None) -> Self:
         if (init := self.init) is None:
             return self
+        if self.seed:
+            Messenger(system.comm).warn("`init` gives the start, so this run does not use `seed`")
         if not isinstance(init, ReducedModel):
             init = on_root(system.comm, partial(read_model, init, ReducedModel, with_bases=False))
         if (init.order, init.inputs, init.outputs) != (order, system.inputs, system.outputs):
@@ -42,6 +45,8 @@ class TqbIrka(IterationOptions, Reducer):
         return Footprint(order, shifts, vectors)
 
     def run(self, job: Job) -> Outcome:
+        if job.checkpoint is not None and job.checkpoint.values("training"):
+            raise job.checkpoint.refusal("with training data")
         return self.outcome(job, Iteration(job, job.basis_size(), self).run())
 
     def outcome(self, job: Job, result: IterationResult) -> Outcome:
@@ -52,7 +57,11 @@ class TqbIrka(IterationOptions, Reducer):
             result.history.full_records,
         )
         outcome.history = result.history.columns()
-        outcome.chosen = {"stopped_by": result.stopped_by, "input_scale": self.input_scale or 1.0}
+        outcome.chosen = {
+            "stopped_by": result.stopped_by,
+            "input_scale": self.input_scale or 1.0,
+            "seed": result.seed,
+        }
         outcome.report = {
             "plain": self.plain,
             "first_objective": records[0].objective if math.isfinite(records[0].objective) else None,

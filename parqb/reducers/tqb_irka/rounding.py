@@ -116,7 +116,8 @@ class RoundingTest:
 
     def __init__(self, target: Target, rightmost: complex | None) -> None:
         self._target, self._rightmost = target, rightmost
-        self._previous: Iterate | None = None
+        self.previous: Iterate | None = None
+        """The result of the last full-size sweep."""
         self._tries = 0
         self.near = False
         """Whether the last two results were close enough for rounding errors to be the cause."""
@@ -127,8 +128,8 @@ class RoundingTest:
         `stalled` counts the sweeps since the poles last made progress. The size that rounding may have is
         not known, so it triples with each stalled sweep whose result was near the one before.
         """
-        target, previous = self._target, self._previous
-        self._previous = replace(latest, form_H=lambda: None)
+        target, previous = self._target, self.previous
+        self.previous = replace(latest, form_H=lambda: None)
         # The comparison has to project H twice, which a run that makes progress is spared.
         if previous is None or not (target.dynamics.H is None or self.near or stalled % 3 == 2):
             return None

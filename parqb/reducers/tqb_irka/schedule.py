@@ -116,8 +116,8 @@ class Schedule:
             if self._cheap and self._recycler.ready and not state.full_only:
                 state.cheap_left = min(_MOST_CHEAP_IN_A_ROW, 5 * state.full_sweeps)
 
-    def save(self) -> Saved:
-        blocks, weights = ({}, None) if self._recycler is None else self._recycler.save()
+    def save(self, with_vectors: bool) -> Saved:
+        blocks, weights = self._recycler.save() if self._recycler is not None and with_vectors else ({}, None)
         return Saved(blocks, {"pace": asdict(self._state), "weights": weights})
 
     def restore(self, saved: Saved) -> None:

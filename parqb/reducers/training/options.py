@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from parqb.files import PathLike
+from parqb.parallel.messenger import Messenger
+from parqb.parallel.runtime import Comm
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,3 +18,8 @@ class TrainingOptions:
     train_steps: int | None
     snapshots: PathLike | None
     pod_modes: int | None
+
+    def warn_of_unused(self, comm: Comm) -> None:
+        """Name an option that the others leave without effect. Collective."""
+        if self.train_steps is not None and not self.train:
+            Messenger(comm).warn("without `train`, this run does not use `train_steps`")

@@ -1,0 +1,123 @@
+"""A lock file that needs no `flock`, which many cluster file systems lack, and that outlives no job.
+
+The file names its holder, and a thread keeps changing it. A newcomer on the same machine looks for the
+holder's process, and one on another machine watches for a change. A holder that was only paused may thus
+lose the lock, so it must ask `lost` before each write.
+"""
+
+import json
+import os
+import secrets
+import socket
+import threading
+import time
+import weakref
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from parqb.files import PathLike
+
+BEAT_SECONDS = 2.0
+_SILENT_BEATS = 6
+"""A holder is taken for dead after these. The successor of a job killed on another node waits so long."""
+
+
+def _machine() -> str:
+    """Where a process number means one process: containers may share a host name, and not their numbers."""
+    with suppress(OSError):
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
+    return ""
+
+
+def _birth(pid: int) -> str | None:
+    """When a running process began, which tells it from a later one with its number. None if it has ended."""
+    with suppress(OSError):
+        state, *fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+        return None if state in "ZX" else fields[18]
+    return None
+
+
+def _read(path: Path) -> dict[str, Any]:
+    """The holder's record. It is empty if there is none, or if it has not been written yet."""
+    with suppress(OSError, ValueError):
+        if isinstance(record := json.loads(path.read_bytes()), dict):
+            return record
+    return {}
+
+
+def _beat(descriptor: int, record: dict[str, Any], ended: threading.Event) -> None:
+    while not ended.wait(BEAT_SECONDS):
+        record["beat"] += 1
+        with suppress(OSError):
+            os.pwrite(descriptor, json.dumps(record).encode(), 0)
+            os.fsync(descriptor)
+    os.close(descriptor)
+
+
+def _release(path: Path, record: dict[str, Any], ended: threading.Event) -> None:
+    ended.set()
+    if os.getpid() == record["pid"] and _read(path).get("token") == record["token"]:
+        with suppress(OSError):
+            path.unlink()
+
+
+class Held(Exception):
+    """Another run holds the lock. The argument says which."""
+
+
+class Lock:
+    """The right to write a file, until `release`, or until this object or its process ends.
+
+    A process may take over its own earlier lock: that of a failed run lives as long as its traceback.
+
+    Parameters
+    ----------
+    guarded : path
+        The file to guard. The lock is a hidden file beside it.
+
+    Raises
+    ------
+    Held
+        If another process holds the lock.
+    OSError
+        If the lock file cannot be made.
+    """
+
+    def __init__(self, guarded: PathLike) -> None:
+        target = Path(os.path.realpath(guarded))
+        self.path, self._token = target.with_name(f".{target.name[:200]}.lock"), secrets.token_hex(8)
+        record = {"host": socket.gethostname(), "machine": _machine(), "pid": os.getpid()}
+        record |= {"birth": _birth(os.getpid()), "token": self._token, "beat": 0}
+        descriptor, ended = self._created(), threading.Event()
+        self.release = weakref.finalize(self, _release, self.path, record, ended)
+        with suppress(OSError):  # A full disk fails the saves too, and those say so.
+            os.write(descriptor, json.dumps(record).encode())
+            os.fsync(descriptor)
+        threading.Thread(target=_beat, args=(descriptor, record, ended), daemon=True).start()
+
+    def _created(self) -> int:
+        while True:
+            with suppress(FileExistsError):
+                return os.open(self.path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o644)
+            if (holder := self._living_holder()) is not None:
+                raise Held(f"process {holder.get('pid')} on {holder.get('host')}")
+            self.path.unlink(missing_ok=True)
+
+    def _living_holder(self) -> dict[str, Any] | None:
+        first = _read(self.path)
+        if first.get("birth") and _machine() and first.get("machine") == _machine():
+            alive = first["pid"] != os.getpid() and _birth(first["pid"]) == first["birth"]
+            return first if alive else None
+        for _ in range(4 * _SILENT_BEATS):
+            if not self.path.exists():
+                break
+            time.sleep(BEAT_SECONDS / 4)
+            if (now := _read(self.path)) and now != first:
+                return now
+        return None
+
+    @property
+    def lost(self) -> bool:
+        """Whether another run has taken the lock."""
+        return _read(self.path).get("token", self._token) != self._token
