@@ -23,6 +23,7 @@ _HOMES = {
     "api.system": ("LinearisedSystem", "QBSystem"),
     "rom.model": ("ReducedModel", "load_rom"),
     "rom.norms": ("h2_norm", "truncated_gramians", "truncated_h2_distance", "truncated_h2_norm"),
+    "rom.trajectory": ("Trajectory",),
 }
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from parqb.api.system import LinearisedSystem, QBSystem
     from parqb.rom.model import ReducedModel, load_rom
     from parqb.rom.norms import h2_norm, truncated_gramians, truncated_h2_distance, truncated_h2_norm
+    from parqb.rom.trajectory import Trajectory
 else:
 
     def __getattr__(name: str) -> object:
@@ -55,6 +57,7 @@ __all__ = [
     "ReducedModel",
     "Result",
     "SolverError",
+    "Trajectory",
     "__version__",
     "cavity",
     "compare",

@@ -18,18 +18,13 @@ _PROBES = 4
 
 def _remedy(rom: ReducedModel) -> str:
     source = rom.settings.get("source")
-    record = f". It was made from {_described(source)}" if source else ""
-    return f"Give the system, `reynolds` and `inputs` that the model was made from{record}"
-
-
-def _described(source: object) -> str:
-    if not isinstance(source, dict):
-        return ",".join(map(str, source)) if isinstance(source, list) else str(source)
-    given = {name: value for name, value in source.items() if value not in (None, {})}
-    return ", ".join(
-        _described(value) if isinstance(value, dict) else f"{name} = {_described(value)}"
-        for name, value in given.items()
-    )
+    if not isinstance(source, dict) or not source.get("file"):
+        return "Give the system, `reynolds` and `inputs` that the model was made from"
+    words = []
+    for keyword, value in (source.get("loading") or {}).items():
+        separator = ":" if keyword == "reynolds" else ","
+        words.append(f"`{keyword}={separator.join(map(str, np.atleast_1d(value)))}`")
+    return f"The model was made from {source['file']}" + (f" with {', '.join(words)}" if words else "")
 
 
 def check_sizes(system: DistributedSystem, rom: ReducedModel) -> None:

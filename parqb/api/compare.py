@@ -5,7 +5,7 @@ from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Annotated, Any
 
-from parqb.api.keywords import FILE, File, Rule, Solver, check_keywords, one_of
+from parqb.api.keywords import FILE, File, Positive, Rule, Solver, check_keywords, one_of
 from parqb.api.system import LinearisedSystem, QBSystem
 from parqb.files import PathLike
 
@@ -26,6 +26,8 @@ def compare(
     times: "ArrayLike",
     *,
     solver: Solver = "auto",
+    tol: Positive | None = None,
+    fixed_steps: bool = False,
     gains: bool = False,
     fields: bool = False,
     field_time: Time | None = None,
@@ -48,11 +50,16 @@ def compare(
     rom : ReducedModel or path
         Its reduced model. Only rank 0's is read.
     u : input signal
-        As for `ReducedModel.simulate`.
+        As for `simulate`. Only rank 0's input and `times` count.
     times : array of shape (k,)
         The increasing times at which the outputs are compared.
     solver : {"auto", "direct", "fieldsplit"}
         MUMPS, or Krylov solves with a Schur fieldsplit.
+    tol : float, optional
+        The estimated relative error of the time stepping, in both runs. By default each has that of
+        simulate. Lower it to measure a model's error below about 1e-4.
+    fixed_steps : bool
+        Take one step from each output time to the next in both runs, without error control.
     gains : bool
         Also find the system's frequency response, for `Comparison.plot`. `plot` implies it.
     fields : bool

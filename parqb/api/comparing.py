@@ -3,8 +3,8 @@
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Generator
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,12 +15,13 @@ from numpy.typing import ArrayLike
 from parqb.analysis.fields import FieldRecorder
 from parqb.analysis.frequency import plotted_gains
 from parqb.analysis.provenance import check_origin, check_sizes
-from parqb.analysis.simulation import checked_input, output_at, trajectory
+from parqb.analysis.simulation import SYSTEM_TOLERANCE, checked_input, output_at, trajectory
 from parqb.api.comparison import Comparison
 from parqb.api.keywords import is_path
 from parqb.api.loading import SystemFile, sizes
+from parqb.api.simulate import _watching
 from parqb.api.system import communicator, distributed, prepared
-from parqb.errors import InputError, ParqbWarning, SolverError
+from parqb.errors import InputError, ParqbWarning
 from parqb.files import PathLike, check_outputs, make_folder, paths_in
 from parqb.io.outputs import write_json
 from parqb.io.paraview import INDEX, series_files
@@ -30,10 +31,10 @@ from parqb.parallel.machine import BlasThreads
 from parqb.parallel.messenger import Messenger
 from parqb.rom.model import ReducedModel, load_rom
 from parqb.signals.input import InputSignal, input_on
+from parqb.stepping.adaptive import checked_tolerance
 from parqb.stepping.esdirk import checked_times
 from parqb.system.distributed import DistributedSystem
 
-_QUIET_SECONDS = 60.0
 _FULL_SIZE_ARRAYS: dict[str, Any] = dict.fromkeys(
     ("V", "W", "v_steady", "Omega", "coordinates", "components")
 )
@@ -44,6 +45,8 @@ class CompareOptions:
     """`parqb.compare` describes them."""
 
     solver: str
+    tol: float | None
+    fixed_steps: bool
     gains: bool
     fields: bool
     field_time: float | None
@@ -53,6 +56,10 @@ class CompareOptions:
     paraview: PathLike | None
     report: PathLike | None
     progress: Callable[[str], None] | None
+
+    @property
+    def stepping(self) -> dict[str, Any]:
+        return {"tol": self.tol, "fixed_steps": self.fixed_steps}
 
     @property
     def draws_fields(self) -> bool:
@@ -70,36 +77,25 @@ class Baseline:
 
     label: str
     """Its name in the plots."""
-    steps: Iterator[tuple[np.ndarray, np.ndarray]]
+    steps: Generator[tuple[np.ndarray, np.ndarray], None, None]
     """At each time, the outputs and this rank's rows of w. Every rank reads it to its end."""
-
-
-@contextmanager
-def _failing_as(culprit: str) -> Iterator[None]:
-    try:
-        yield
-    except SolverError as error:
-        raise SolverError(f"{culprit} failed: {error}") from error
 
 
 def _full_simulation(
     dynamics: Dynamics, signal: InputSignal, times: np.ndarray, options: CompareOptions, tell: Messenger
 ) -> Baseline:
-    def steps() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        last, began, told = len(times) - 1, time.perf_counter(), 0.0
-        tell(f"simulating the full system: {last} steps to t = {times[-1]:g}")
-        with _failing_as("the full system"):
-            for step, w in enumerate(trajectory(dynamics, signal, times)):
-                # The ranks' clocks differ, and `tell` is collective.
-                if (seconds := dynamics.comm.bcast(time.perf_counter() - began)) - told >= _QUIET_SECONDS:
-                    tell(f"step {step} of {last}, after {seconds:.0f} s")
-                    told = seconds
-                yield output_at(dynamics, signal, times[step], w), w
+    def steps() -> Generator[tuple[np.ndarray, np.ndarray], None, None]:
+        tell(f"simulating the full system to t = {times[-1]:g}")
+        with _watching(dynamics.comm, times[-1], options.progress) as watch:
+            states = trajectory(dynamics, signal, times, **options.stepping, watch=watch)
+            for t, w in zip(times, states, strict=True):
+                yield output_at(dynamics, signal, t, w), w
 
     return Baseline("full", steps())
 
 
 def _check_request(options: CompareOptions, times: np.ndarray, sources: list[PathLike]) -> None:
+    checked_tolerance(options.tol, options.fixed_steps, SYSTEM_TOLERANCE)
     if options.field_time is not None and not times[0] <= options.field_time <= times[-1]:
         raise InputError(f"`field_time` must be from {times[0]:g} to {times[-1]:g}, not {options.field_time}")
     if options.field_time is not None and not options.draws_fields:
@@ -135,21 +131,20 @@ def _compare(
     has_fields = on_root(comm, lambda: _has_fields(system, rom, options))
     with together(comm):
         signal = input_on(times, u, system.inputs)
-        inputs = np.array([signal(t) for t in times])
 
-    def simulate_model() -> tuple[np.ndarray, float]:
+    def simulate_model() -> tuple[np.ndarray, np.ndarray, float]:
         nonlocal states
-        with _failing_as("the reduced model"):
-            if has_fields:
-                states = rom.states(signal, times)
-            began = time.perf_counter()
-            return rom.simulate(signal, times), time.perf_counter() - began
+        began = time.perf_counter()
+        run = rom.simulate(signal, times, **options.stepping, full_output=True)
+        assert run.states is not None
+        states = run.states
+        return run.outputs, run.inputs, time.perf_counter() - began
 
     with prepared(whole, options.solver) as dynamics:
         check_origin(dynamics, rom)
         checked_input(dynamics, signal, times)
         # The model runs first, so that its failure shows before the long simulation.
-        reduced, reduced_seconds = on_root(comm, simulate_model)
+        reduced, inputs, reduced_seconds = on_root(comm, simulate_model)
         recorder = None
         if has_fields:
             recorder = FieldRecorder(
@@ -162,12 +157,13 @@ def _compare(
             )
         full, full_seconds, resumed = np.empty_like(reduced), 0.0, time.perf_counter()
         baseline = _full_simulation(dynamics, signal, times, options, tell)
-        for step, (y, w) in enumerate(baseline.steps):
-            full[step] = y
-            full_seconds += time.perf_counter() - resumed
-            if recorder is not None:
-                recorder.record(step, w, inputs[step])
-            resumed = time.perf_counter()
+        with closing(baseline.steps) as steps:
+            for step, (y, w) in enumerate(steps):
+                full[step] = y
+                full_seconds += time.perf_counter() - resumed
+                if recorder is not None:
+                    recorder.record(step, w, inputs[step])
+                resumed = time.perf_counter()
         return Comparison(
             rom=on_root(comm, lambda: replace(rom, **_FULL_SIZE_ARRAYS)),
             n_v=system.n_v,
@@ -206,8 +202,8 @@ def run_comparison(system: Any, rom: Any, u: Any, times: ArrayLike, options: Com
     """Check the request, load what is given as a file, compare, and write the files."""
     comm = communicator(None) if is_path(system) else distributed(system).comm
     tell = Messenger(comm, options.progress)
+    grid = on_root(comm, lambda: checked_times(times))
     with together(comm):
-        grid = checked_times(times)
         if comm.rank == 0:
             sources = paths_in([system, rom, u])
             rom = load_rom(rom) if is_path(rom) else rom

@@ -31,7 +31,7 @@ Signals = Annotated[
     ),
 ]
 EndTime = Annotated[float, Option(metavar="T", help="The end time.")]
-Steps = Annotated[int, Option(metavar="N", help="The number of time steps.")]
+Steps = Annotated[int, Option(metavar="N", help="The number of equal intervals between output times.")]
 
 
 system_flags = flags_of(load_system, into="loading")

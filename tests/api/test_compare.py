@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import parqb
-from parqb.api import comparing
 from tests.support.dense_systems import integrate_dae, random_arrays
 
 pytestmark = pytest.mark.ranks
@@ -38,14 +37,16 @@ def test_every_rank_gets_both_responses_and_their_errors(comm, shared_folder):
     assert json.loads((shared_folder / "r.json").read_text()) == found.report()
 
 
-@pytest.mark.parametrize(("quiet_seconds", "lines"), [(0.0, 7), (3600.0, 2)])
-def test_only_a_long_simulation_tells_its_progress(comm, monkeypatch, quiet_seconds, lines):
-    monkeypatch.setattr(comparing, "_QUIET_SECONDS", quiet_seconds)
-    told = []
+@pytest.mark.parametrize(
+    ("keywords", "least", "most"), [({"tol": 1e-8}, 0, 1e-7), ({"fixed_steps": True}, 1e-3, 1)]
+)
+def test_both_runs_step_as_asked(comm, keywords, least, most):
+    times, told = np.array([0.0, 2.0]), []
     with parqb.QBSystem(**LAG) as system:
-        parqb.compare(system, parqb.dense_model(system), 1, TIMES, progress=told.append)
-    assert len(told) == (lines if comm.rank == 0 else 0)
-    assert comm.bcast(told)[-1].startswith("step 4 of 4") == (lines > 2)
+        found = parqb.compare(system, parqb.dense_model(system), 1, times, **keywords, progress=told.append)
+    for y in (found.full, found.reduced):
+        assert least <= abs(y[-1, 0] - (1 - np.exp(-2))) < most
+    assert ("simulating the full system to t = 2" in told) == (comm.rank == 0)
 
 
 @pytest.mark.parametrize("culprit", ["the full system", "the reduced model"])
@@ -54,7 +55,7 @@ def test_a_blow_up_names_the_model_that_failed(culprit):
     rom = parqb.ReducedModel(E=np.eye(2), **LAG, H=H if culprit == "the reduced model" else None)
     with (
         parqb.QBSystem(**LAG, H=H) as system,
-        pytest.raises(parqb.SolverError, match=f"^{culprit} failed.*t = 0.2"),
+        pytest.raises(parqb.SolverError, match=f"^{culprit} blew up at t = 0.2"),
     ):
         parqb.compare(system, rom, 1, TIMES)
 
@@ -66,10 +67,10 @@ def test_a_blow_up_names_the_model_that_failed(culprit):
 def test_a_model_of_another_source_is_pointed_out(name, change, blamed):
     arrays = random_arrays(terms="")
     rom = exact_model(arrays)
-    rom.settings["source"] = {"file": "wake.mat", "keywords": {"inputs": [0, 3]}}
+    rom.settings["source"] = {"file": "wake.mat", "loading": {"inputs": [0, 3]}}
     with parqb.QBSystem(**arrays | {name: change(arrays[name])}) as system, warnings.catch_warnings():
         warnings.simplefilter("error", parqb.ParqbWarning)
-        with pytest.raises(parqb.ParqbWarning, match=rf"projection in {blamed}\..*wake.mat.*inputs = 0,3"):
+        with pytest.raises(parqb.ParqbWarning, match=rf"projection in {blamed}\..*wake.mat.*`inputs=0,3`"):
             parqb.compare(system, rom, 1, TIMES)
 
 
@@ -88,6 +89,7 @@ def test_a_systems_own_model_draws_no_warning():
         ({"rom": 3}, "`rom` must be a ReducedModel"),
         ({"system": np.eye(2)}, "`system` must be"),
         ({"solver": "lu"}, "`solver` must be one of"),
+        ({"tol": 1e-6, "fixed_steps": True}, "`tol` has no effect"),
         ({"fields": True}, "`fields` needs the array `coordinates`"),
         ({"fields": True, "field_time": 2}, "`field_time` must be from 0 to 1"),
         ({"plot": "plot.txt"}, "`plot` plot.txt names no picture format"),

@@ -1,5 +1,6 @@
 """The public names explain themselves: in their signatures and their errors."""
 
+import math
 import re
 
 import pytest
@@ -33,7 +34,7 @@ def test_a_type_checker_sees_the_keywords(tmp_path):
         (lambda system, rom: parqb.reduce(object(), 1), r"must be a QBSystem.*parqb.QBSystem\("),
         (lambda system, rom: parqb.reduce(system, order=None), "`order`"),
         (lambda system, rom: parqb.reduce("missing.h5", 1), "missing.h5"),
-        (lambda system, rom: parqb.simulate(rom, 1, [0, 1]), "methods of its own, such as simulate"),
+        (lambda system, rom: parqb.simulate([[-1.0]], 1, [0, 1]), "must be a QBSystem"),
         (lambda system, rom: parqb.eigenvalues("cavity.h5"), "parqb.load_system"),
         (lambda system, rom: parqb.frequency_response(rom, [1.0]), "must be a QBSystem"),
         (lambda system, rom: parqb.compare(rom, system, 1, [0, 1]), "must be a QBSystem"),
@@ -42,6 +43,11 @@ def test_a_type_checker_sees_the_keywords(tmp_path):
 def test_a_wrong_argument_gets_a_remedy(call, remedy):
     with parqb.QBSystem(**LAG) as system, pytest.raises(parqb.InputError, match=remedy):
         call(system, parqb.ReducedModel(E=[[1.0]], **LAG))
+
+
+def test_simulate_takes_a_reduced_model():
+    y = parqb.simulate(parqb.ReducedModel(E=[[1.0]], **LAG), 1, [0, 1])
+    assert y[-1, 0] == pytest.approx(1 - math.exp(-1), rel=1e-4)
 
 
 def test_a_misspelt_keyword_is_named_and_a_file_serves_as_the_system(tmp_path):

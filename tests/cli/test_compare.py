@@ -35,10 +35,10 @@ def point_data(path):
 def test_a_known_error_is_reported_and_exact_fields_agree(tmp_path, exact, ranks):
     scale = np.array([[1.0], [1.1], [1.0]])
     replace(exact, C=scale * exact.C, D=scale * exact.D).save(tmp_path / "rom.h5")
-    run_parqb(*RUN, "--report", "r.json", "--paraview", "view", cwd=tmp_path, ranks=ranks)
+    run_parqb(*RUN, "--fixed-steps", "--report", "r.json", "--paraview", "view", cwd=tmp_path, ranks=ranks)
     report = json.loads((tmp_path / "r.json").read_text())
     assert report["output_errors"] == pytest.approx([0, 0.1, 0], abs=1e-6)
-    y = exact.simulate("sin(t)", np.linspace(0, 1, 11))
+    y = exact.simulate("sin(t)", np.linspace(0, 1, 11), fixed_steps=True)
     assert report["error"] == pytest.approx(0.1 * np.linalg.norm(y[:, 1]) / np.linalg.norm(y), rel=1e-5)
     frames = list(ElementTree.parse(tmp_path / "view/velocity.pvd").iter("DataSet"))
     assert [float(frame.get("timestep")) for frame in frames] == pytest.approx(np.linspace(0, 1, 11))
@@ -73,7 +73,7 @@ def test_bad_requests_are_refused(tmp_path, exact, flags, message):
 def test_a_model_that_blows_up_ends_the_run_before_the_full_simulation(tmp_path, exact):
     replace(exact, H=1e4 * exact.H).save(tmp_path / "rom.h5")
     done = run_parqb(*RUN, cwd=tmp_path, status=1)
-    assert "the reduced model failed" in done.stderr and "simulating" not in done.stdout
+    assert "the reduced model blew up" in done.stderr and "simulating" not in done.stdout
 
 
 @pytest.mark.slow
