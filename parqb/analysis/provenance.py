@@ -1,8 +1,12 @@
 """Whether a reduced model was made from a given system. Only rank 0's model is read."""
 
+from collections.abc import Sequence
+from pathlib import Path
+
 import numpy as np
 
 from parqb.errors import InputError
+from parqb.files import PathLike
 from parqb.linearised.dynamics import Dynamics
 from parqb.parallel.failure import on_root
 from parqb.parallel.matrices import multiply
@@ -73,14 +77,38 @@ def _foreign_matrices(dynamics: Dynamics, rom: ReducedModel) -> list[str]:
     return foreign
 
 
-def check_origin(dynamics: Dynamics, rom: ReducedModel) -> None:
-    """Refuse a model of another steady state, and warn of one that is no projection of this system."""
+def _has_other_inputs(rom: ReducedModel, file: PathLike | None, inputs: Sequence[int] | None) -> bool:
+    """Whether the model records that it was made from a file of this name, with another choice of inputs."""
+    source = rom.settings.get("source")
+    if file is None or not isinstance(source, dict) or Path(source.get("file") or "").name != Path(file).name:
+        return False
+    recorded, every = (source.get("loading") or {}).get("inputs"), range(rom.inputs)
+    return list(recorded or every) != list(inputs or every)
+
+
+def check_origin(
+    dynamics: Dynamics, rom: ReducedModel, file: PathLike | None, inputs: Sequence[int] | None
+) -> None:
+    """Refuse a model of another steady state, and warn of one that is no projection of this system.
+
+    `file` and `inputs` are what the system was loaded from, if that is known.
+    """
     comm, steady = dynamics.comm, dynamics.velocity.collect(dynamics.v_steady)
     on_root(comm, lambda: _check_steady_state(rom, steady))
-    if on_root(comm, lambda: rom.V is None or rom.W is None):
-        return
-    if foreign := comm.bcast(_foreign_matrices(dynamics, rom)):
-        Messenger(comm).warn(
-            "the reduced model was made from another system, or edited: it differs from this system's "
-            f"projection in {' and '.join(foreign)}. {on_root(comm, lambda: _remedy(rom))}"
-        )
+    has_bases = on_root(comm, lambda: rom.V is not None and rom.W is not None)
+    foreign = _foreign_matrices(dynamics, rom) if has_bases else []
+
+    def warning() -> str | None:
+        # Fitting moves A and B away from the projections. Then only the record can show other inputs.
+        names = " and ".join(name for name in foreign if name == "C" or not rom.settings.get("fitted"))
+        if names:
+            return (
+                "the reduced model was made from another system, or edited: it differs from this system's "
+                f"projection in {names}. {_remedy(rom)}"
+            )
+        if _has_other_inputs(rom, file, inputs):
+            return f"the reduced model is for another choice of inputs. {_remedy(rom)}"
+        return None
+
+    if message := on_root(comm, warning):
+        Messenger(comm).warn(message)

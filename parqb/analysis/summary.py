@@ -46,6 +46,7 @@ def _convergence_facts(model: ReducedModel) -> dict[str, Any]:
     full = changes[model.history.get("full", np.ones(len(changes))) > 0]
     return {
         "method": model.settings.get("method"),
+        "estimated_error": model.settings.get("estimated_error"),
         "converged": model.settings.get("converged") if len(changes) else None,
         "iterations": len(changes),
         "full_sweeps": len(full),

@@ -124,9 +124,11 @@ def _has_fields(system: DistributedSystem, rom: ReducedModel, options: CompareOp
 
 
 def _compare(
-    whole: Any, rom: ReducedModel, u: Any, times: np.ndarray, options: CompareOptions, tell: Messenger
+    whole: Any, file: SystemFile | None, rom: ReducedModel, u: Any, times: np.ndarray, options: CompareOptions
 ) -> Comparison:
     system, comm, states = distributed(whole), whole.comm, np.zeros(0)
+    tell = Messenger(comm, options.progress)
+    tell(sizes(whole))
     on_root(comm, lambda: check_sizes(system, rom))
     has_fields = on_root(comm, lambda: _has_fields(system, rom, options))
     with together(comm):
@@ -141,7 +143,7 @@ def _compare(
         return run.outputs, run.inputs, time.perf_counter() - began
 
     with prepared(whole, options.solver) as dynamics:
-        check_origin(dynamics, rom)
+        check_origin(dynamics, rom, file, None if file is None else file.keywords.get("inputs"))
         checked_input(dynamics, signal, times)
         # The model runs first, so that its failure shows before the long simulation.
         reduced, inputs, reduced_seconds = on_root(comm, simulate_model)
@@ -201,7 +203,6 @@ def _write_files(comparison: Comparison, options: CompareOptions) -> None:
 def run_comparison(system: Any, rom: Any, u: Any, times: ArrayLike, options: CompareOptions) -> Comparison:
     """Check the request, load what is given as a file, compare, and write the files."""
     comm = communicator(None) if is_path(system) else distributed(system).comm
-    tell = Messenger(comm, options.progress)
     grid = on_root(comm, lambda: checked_times(times))
     with together(comm):
         if comm.rank == 0:
@@ -211,10 +212,10 @@ def run_comparison(system: Any, rom: Any, u: Any, times: ArrayLike, options: Com
                 raise InputError(f"`rom` must be a ReducedModel or its file, not a {type(rom).__name__}")
             _check_request(options, grid, sources)
     with BlasThreads(comm).limited(), ExitStack() as stack:
+        file = None
         if is_path(system):
             file = system if isinstance(system, SystemFile) else SystemFile(system, {})
             system = stack.enter_context(file.load())
-        tell(sizes(system))
-        comparison = _compare(system, rom, u, grid, options, tell)
+        comparison = _compare(system, file, rom, u, grid, options)
     on_root(comm, lambda: _write_files(comparison, options))
     return comparison

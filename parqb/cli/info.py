@@ -32,7 +32,11 @@ def _text(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, dict):
-        return ", ".join(f"{name}={_text(item)}" for name, item in value.items() if item not in (None, []))
+        return ", ".join(
+            f"{name}=({_text(item)})" if isinstance(item, dict) else f"{name}={_text(item)}"
+            for name, item in value.items()
+            if item not in (None, [], {})
+        )
     if isinstance(value, list):
         return ", ".join(map(_text, value))
     return f"{value:.8g}" if isinstance(value, float) else str(value)

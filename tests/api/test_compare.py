@@ -74,6 +74,19 @@ def test_a_model_of_another_source_is_pointed_out(name, change, blamed):
             parqb.compare(system, rom, 1, TIMES)
 
 
+@pytest.mark.filterwarnings("error::parqb.ParqbWarning")
+def test_a_fitted_model_is_judged_by_its_record(shared_folder):
+    with parqb.QBSystem(A=LAG["A"], B=np.eye(2), C=LAG["C"]) as system:
+        parqb.save_system(system, shared_folder / "lag.h5")
+        exact = parqb.dense_model(system)
+    source = {"file": "lag.h5", "loading": {"inputs": [0, 1]}}
+    rom = replace(exact, B=1.1 * exact.B, settings={"fitted": True, "source": source})
+    assert parqb.compare(shared_folder / "lag.h5", rom, 1, TIMES).error == pytest.approx(0.1, abs=1e-3)
+    source["loading"]["inputs"] = [1, 0]
+    with pytest.raises(parqb.ParqbWarning, match=r"another choice of inputs.*`inputs=1,0`"):
+        parqb.compare(shared_folder / "lag.h5", rom, 1, TIMES)
+
+
 @pytest.mark.filterwarnings("error:the reduced model was made")
 @pytest.mark.filterwarnings("ignore:.*converge")
 def test_a_systems_own_model_draws_no_warning():
