@@ -94,8 +94,8 @@ class _Controller:
         self.margin, self.shortest = 4 * resolution, 32 * resolution
         survey = forcing.survey(times, tol)
         self.stops = _stops(times if forcing.closed_loop else times[[0, -1]], survey.breaks, resolution)
-        # A step's true error is about tol^(4/3), and Newton's must stay below it, since both add up.
-        self.stepper = Stepper(problem, start, x, StageSolver(problem, 0.5 * tol ** (4 / 3), loose_solves))
+        # Newton may err by about as much as one step truly does, which is of the order of tol^(4/3).
+        self.stepper = Stepper(problem, start, x, StageSolver(problem, 2 * tol ** (4 / 3), loose_solves))
         self.wanted = (end - start) / _FIRST_STEPS
         self.previous_length = math.inf
         self.steps_before_growth = self.forced_steps = 0
