@@ -55,27 +55,53 @@ class Equations:
 
     @property
     def order(self) -> int:
+        """The number r of states."""
         return self.A.shape[0]
 
     @property
     def inputs(self) -> int:
+        """The number m of inputs."""
         return self.B.shape[1]
 
     @property
     def outputs(self) -> int:
+        """The number p of outputs."""
         return self.C.shape[0]
 
     def poles(self) -> np.ndarray:
-        """The eigenvalues of (A, E), rightmost first."""
+        """The eigenvalues of (A, E).
+
+        Returns
+        -------
+        ndarray of shape (r,)
+            Complex, the rightmost first.
+        """
         poles = np.linalg.eigvals(inverse_mass(self.E) @ self.A).astype(complex)
         return np.sort(poles)[::-1].copy()
 
     def is_stable(self) -> bool:
-        """Whether every pole lies in the open left half-plane."""
+        """Whether the linear part is stable.
+
+        Returns
+        -------
+        bool
+            True if every pole has a negative real part. A strong input may still make the model blow up.
+        """
         return bool(self.poles()[0].real < 0)
 
     def transfer_function(self, s: ArrayLike) -> np.ndarray:
-        """C (s E − A)⁻¹ B + D + s Ddot, of shape s.shape + (p, m)."""
+        """The transfer function of the linear part, C (s E − A)⁻¹ B + D + s Ddot.
+
+        Parameters
+        ----------
+        s : complex or array
+            The points, such as ``1j * frequencies``. A pole raises `InputError`.
+
+        Returns
+        -------
+        ndarray of shape s.shape + (p, m)
+            The complex values.
+        """
         points = np.asarray(s, dtype=complex)
         values = np.empty((*points.shape, self.outputs, self.inputs), dtype=complex)
         for index, point in np.ndenumerate(points):
@@ -90,7 +116,20 @@ class Equations:
         return values
 
     def output(self, x: ArrayLike, u: ArrayLike | None = None, du: ArrayLike | None = None) -> np.ndarray:
-        """y for the values of x, u and u' (zero if left out): each a vector, or one row for each time."""
+        """The physical outputs for given states and inputs.
+
+        Parameters
+        ----------
+        x : array of shape (r,) or (k, r)
+            One state, or one in each row.
+        u, du : array of shape (m,) or (k, m), optional
+            The input and its derivative; zero if left out.
+
+        Returns
+        -------
+        ndarray of shape (p,) or (k, p)
+            y, with every term.
+        """
         x = _rows("x", x, self.order)
         u, du = _rows("u", u, self.inputs, beside=x), _rows("du", du, self.inputs, beside=x)
         y = x @ self.C.T
@@ -109,7 +148,20 @@ class Equations:
         return y
 
     def velocity(self, x: ArrayLike, u: ArrayLike | None = None) -> np.ndarray:
-        """v_steady + V x + Omega u, for x and u as in `output`."""
+        """The velocity that a state stands for: v_steady + V x + Omega u.
+
+        Parameters
+        ----------
+        x : array of shape (r,) or (k, r)
+            One state, or one in each row.
+        u : array of shape (m,) or (k, m), optional
+            The input, which matters only if B2 ≠ 0.
+
+        Returns
+        -------
+        ndarray of shape (n_v,) or (k, n_v)
+            The physical velocity, in the order of the user's matrices.
+        """
         if self.V is None:
             raise InputError("this model has no basis V, so it cannot rebuild the velocity")
         x = _rows("x", x, self.order)

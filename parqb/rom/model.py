@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parqb.files import PathLike
+from parqb.rom.control import to_nonlinear_system, to_state_space
 from parqb.rom.dynamics import StateEquation
 from parqb.rom.equations import Equations
 from parqb.rom.file import read_model, write_fields
@@ -21,15 +22,39 @@ from parqb.stepping.forcing import Feedback, Forcing
 class ReducedModel(Equations):
     """A quadratic-bilinear model with r states, m inputs and p outputs. An array that is None is zero.
 
+    ::
+
         E x' = A x + H (x ⊗ x) + Σ N[k] x u_k + B u + Buu (u ⊗ u) + f,          x(0) = x0
            y = y0 + C x + CH (x ⊗ x) + Σ CN[k] x u_k + D u + Duu (u ⊗ u) + Ddot u'
            v = v_steady + V x + Omega u
 
-    `W` is the test basis. `coordinates` and `components` give the place and direction of each entry of the
-    velocity v. `history` has one entry for each sweep; `settings` and `versions` describe the run.
+    An input `u` is a formula in t, a function of t, a constant, None for zero, the path of a CSV file, or a
+    list with one of these for each input. The parameters are keywords, and become attributes.
 
-    An input `u` is a formula in t, a function of t, a constant, the path of a CSV file, or a list with one
-    of these for each input.
+    Parameters
+    ----------
+    E, A, B, C : array
+        Of shapes (r, r), (r, r), (r, m) and (p, r). E must be invertible.
+    H, CH : array, optional
+        Of shapes (r, r²) and (p, r²). Column j·r + k multiplies x_j x_k.
+    N, CN : array, optional
+        Of shapes (m, r, r) and (m, p, r).
+    Buu, Duu : array, optional
+        Of shapes (r, m²) and (p, m²). Column j·m + k multiplies u_j u_k.
+    D, Ddot : array of shape (p, m), optional
+        The feed-through of u and of u'.
+    f, x0, y0 : array, optional
+        Vectors of r, r and p entries.
+    V, W : array of shape (n_v, r), optional
+        The trial and the test basis.
+    v_steady, Omega : array, optional
+        Of shapes (n_v,) and (n_v, m): the steady velocity, and the part that follows the input directly.
+    coordinates, components : array, optional
+        The place and the direction of each entry of v.
+    history : dict of arrays, optional
+        The course of the reduction, with one entry of each array for each iteration.
+    settings, versions : dict, optional
+        The options of the reduction, and the software that made it.
     """
 
     @overload
@@ -139,32 +164,110 @@ class ReducedModel(Equations):
         return run.states
 
     def rhs(self, u: Any) -> Callable[[float, np.ndarray], np.ndarray]:
-        """The function (t, x) ↦ x' under the input `u`, for `scipy.integrate.solve_ivp`."""
+        """The right-hand side under an input, for `scipy.integrate.solve_ivp`.
+
+        Parameters
+        ----------
+        u : input signal
+            As the class describes.
+
+        Returns
+        -------
+        callable
+            (t, x) ↦ x', with E folded in.
+        """
         equation, signal = StateEquation(self), as_input(u, self.inputs)
         return lambda t, x: equation.derivative(np.asarray(x), signal(t))
 
     def jacobian(self, u: Any) -> Callable[[float, np.ndarray], np.ndarray]:
-        """The function (t, x) ↦ ∂x'/∂x that goes with `rhs`."""
+        """The Jacobian that goes with `rhs`.
+
+        Parameters
+        ----------
+        u : input signal
+            As the class describes.
+
+        Returns
+        -------
+        callable
+            (t, x) ↦ ∂x'/∂x, of shape (r, r).
+        """
         equation, signal = StateEquation(self), as_input(u, self.inputs)
         return lambda t, x: equation.jacobian(np.asarray(x), signal(t))
 
     def save(self, path: PathLike) -> None:
-        """Write the reduced-model file, or an export if `path` ends in .mat or .npz."""
+        """Write the model. A failed write leaves an existing file as it was.
+
+        Parameters
+        ----------
+        path : path
+            A file that ends in .mat or .npz is written in that format, and any other in HDF5.
+        """
         write_fields(vars(self), path)
 
     def to_pymor(self, t_end: float = 1.0, steps: int = 100) -> Any:
-        """The whole model as a pyMOR `InstationaryModel` on 0 ≤ t ≤ `t_end`."""
+        """The whole model for pyMOR.
+
+        Parameters
+        ----------
+        t_end : float
+            The model runs on 0 ≤ t ≤ `t_end`.
+        steps : int
+            The number of equal time steps.
+
+        Returns
+        -------
+        pymor.models.basic.InstationaryModel
+            It has every term, and takes u as its parameter ``input``.
+        """
         from parqb.rom.pymor import to_instationary_model
 
         return to_instationary_model(self, t_end, steps)
 
     def to_pymor_lti(self) -> Any:
-        """The linear part (E, A, B, C, D) as a pyMOR `LTIModel`."""
+        """The linear part for pyMOR. A term in u' is left out, with a warning.
+
+        Returns
+        -------
+        pymor.models.iosys.LTIModel
+            (E, A, B, C, D). Its output is the deviation from y0.
+        """
         from parqb.rom.pymor import to_lti_model
 
         return to_lti_model(self)
 
+    def to_control(self) -> Any:
+        """The whole model for python-control. A term in u' is left out, with a warning.
+
+        Returns
+        -------
+        control.NonlinearIOSystem
+            It has the model's states and physical outputs. Give `x0` to its simulations yourself.
+        """
+        return to_nonlinear_system(self)
+
+    def to_control_lti(self) -> Any:
+        """The linear part for python-control. A term in u' is left out, with a warning.
+
+        Returns
+        -------
+        control.StateSpace
+            (E⁻¹ A, E⁻¹ B, C, D), with the model's states. Its output is the deviation from y0.
+        """
+        return to_state_space(self)
+
 
 def load_rom(path: PathLike) -> ReducedModel:
-    """Read a reduced-model file. Anything wrong with it raises `InputError`."""
+    """Read a reduced-model file. Anything wrong with it raises `InputError`.
+
+    Parameters
+    ----------
+    path : path
+        A file that `ReducedModel.save` or the command wrote.
+
+    Returns
+    -------
+    ReducedModel
+        The model, with its bases if the file has them.
+    """
     return read_model(path, ReducedModel)

@@ -33,12 +33,27 @@ MAX_GROWING_ITERATIONS = 50
 
 
 class Gramians(NamedTuple):
+    """The controllability Gramian P and the observability Gramian Q."""
+
     P: np.ndarray
     Q: np.ndarray
 
 
 def truncated_gramians(model: QuadraticBilinear, *, assume_symmetric: bool = False) -> Gramians:
-    """The truncated controllability and observability Gramians."""
+    """The truncated controllability and observability Gramians.
+
+    Parameters
+    ----------
+    model : ReducedModel, or any object with the attributes E, A, B, C, H and N
+        A stable model; an unstable one raises `InputError`.
+    assume_symmetric : bool
+        Promise that H (a ⊗ b) = H (b ⊗ a), which skips the symmetrisation.
+
+    Returns
+    -------
+    Gramians
+        The pair (P, Q) that solves this module's two equations, each of shape (r, r).
+    """
     system = Realisation(model, assume_symmetric)
     input_source, output_source = system.B @ system.B.T, system.C.T @ system.C
     P1 = solve_sylvester(system, system, input_source)
@@ -50,7 +65,20 @@ def truncated_gramians(model: QuadraticBilinear, *, assume_symmetric: bool = Fal
 
 
 def truncated_h2_norm(model: QuadraticBilinear, *, assume_symmetric: bool = False) -> float:
-    """The H2 norm of the three leading Volterra kernels."""
+    """The H2 norm of the three leading Volterra kernels.
+
+    Parameters
+    ----------
+    model : ReducedModel, or any object with the attributes E, A, B, C, H and N
+        A stable model; an unstable one raises `InputError`.
+    assume_symmetric : bool
+        Promise that H (a ⊗ b) = H (b ⊗ a), which skips the symmetrisation.
+
+    Returns
+    -------
+    float
+        √trace(C P Cᵀ), for the truncated Gramian P.
+    """
     system = Realisation(model, assume_symmetric)
     return _root(_inner_product(system, system))
 
@@ -61,6 +89,18 @@ def truncated_h2_distance(
     """The truncated H2 norm of the error system between two models of any orders.
 
     It is √(‖a‖² − 2 ⟨a, b⟩ + ‖b‖²), so rounding hides distances below about 1e-7 of the norms.
+
+    Parameters
+    ----------
+    a, b : ReducedModel, or any object with the attributes E, A, B, C, H and N
+        Stable models with the same inputs and outputs.
+    assume_symmetric : bool
+        Promise that H (a ⊗ b) = H (b ⊗ a), which skips the symmetrisation.
+
+    Returns
+    -------
+    float
+        The distance.
     """
     first, second = Realisation(a, assume_symmetric), Realisation(b, assume_symmetric)
     if (first.inputs, len(first.C)) != (second.inputs, len(second.C)):
@@ -78,6 +118,18 @@ def h2_norm(model: QuadraticBilinear, *, assume_symmetric: bool = False) -> floa
 
     The fixed-point iteration for A P Eᵀ + E P Aᵀ + B Bᵀ + H (P ⊗ P) Hᵀ + Σ N_k P N_kᵀ = 0 rises
     monotonically from the linear Gramian, to the least solution if there is one.
+
+    Parameters
+    ----------
+    model : ReducedModel, or any object with the attributes E, A, B, C, H and N
+        A stable model; an unstable one raises `InputError`.
+    assume_symmetric : bool
+        Promise that H (a ⊗ b) = H (b ⊗ a), which skips the symmetrisation.
+
+    Returns
+    -------
+    float
+        √trace(C P Cᵀ), for that solution P.
     """
     system = Realisation(model, assume_symmetric)
     linear = P = solve_sylvester(system, system, system.B @ system.B.T)

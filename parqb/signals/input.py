@@ -22,7 +22,15 @@ _FILE_NAME = re.compile(r"\.(csv|tsv|txt|dat|xlsx?|ods)$|^(/|~|\.\.?/)", re.IGNO
 
 
 class InputSignal:
-    """u(t) for a system with `inputs` inputs. `as_input` and `sampled_input` make one."""
+    """u(t) for a system with `inputs` inputs. `as_input` and `sampled_input` make one.
+
+    Calling it with a time gives the values of all inputs, as a vector.
+
+    Attributes
+    ----------
+    inputs : int
+        The number of inputs.
+    """
 
     def __init__(self, sources: Sequence[Source], inputs: int) -> None:
         self.inputs = inputs
@@ -36,14 +44,31 @@ class InputSignal:
         return u
 
     def derivative(self, t: float) -> np.ndarray:
-        """u'(t); at a kink, the slope on its right."""
+        """The derivative u'(t).
+
+        Parameters
+        ----------
+        t : float
+            The time.
+
+        Returns
+        -------
+        ndarray of shape (inputs,)
+            The slopes. At a kink they are those on its right, and a jump adds no impulse.
+        """
         slope = np.empty(self.inputs)
         for place, source in zip(self._places, self._sources, strict=True):
             slope[place] = source.slope(t)
         return slope
 
     def check_covers(self, t_start: float, t_end: float) -> None:
-        """Raise InputError unless the signal is defined and finite from `t_start` to `t_end`."""
+        """Raise `InputError` unless the signal is defined and finite on a span of time.
+
+        Parameters
+        ----------
+        t_start, t_end : float
+            The ends of the span.
+        """
         if not (math.isfinite(t_start) and math.isfinite(t_end)):
             raise InputError(f"the time span {t_start} to {t_end} is not finite. Give finite times")
         for source in self._sources:
@@ -71,8 +96,17 @@ class InputSignal:
 def as_input(u: object, inputs: int) -> InputSignal:
     """Make the signal for a system with `inputs` inputs.
 
-    `u` is None (zero), a number, a function of t, a formula in t, the path of a CSV file, an InputSignal,
-    or a sequence of those with one item for each input or one for all.
+    Parameters
+    ----------
+    u : None, number, str, path, callable, InputSignal, or a sequence of these
+        Zero, a constant, a formula in t, a CSV file or a function of t: one for each input, or one for all.
+    inputs : int
+        The number of inputs.
+
+    Returns
+    -------
+    InputSignal
+        The signal.
     """
     if isinstance(u, np.ndarray):
         if u.ndim > 1:
@@ -92,7 +126,22 @@ def as_input(u: object, inputs: int) -> InputSignal:
 
 
 def sampled_input(times: ArrayLike, values: ArrayLike, inputs: int) -> InputSignal:
-    """Join samples by straight lines. `values` has a row for each time, and one column or `inputs`."""
+    """Join samples by straight lines.
+
+    Parameters
+    ----------
+    times : array of shape (k,)
+        At least two increasing times.
+    values : array of shape (k,) or (k, inputs)
+        One column for all inputs, or one for each.
+    inputs : int
+        The number of inputs.
+
+    Returns
+    -------
+    InputSignal
+        The signal, which covers the span of `times`.
+    """
     t, u = np.squeeze(_finite(times, "times")), _finite(values, "values")
     if t.ndim != 1 or t.size < 2 or (t[1:] <= t[:-1]).any():
         raise InputError("the sample times must be a vector of at least two times, in increasing order")
@@ -104,7 +153,22 @@ def sampled_input(times: ArrayLike, values: ArrayLike, inputs: int) -> InputSign
 
 
 def input_on(times: np.ndarray, u: object, inputs: int) -> InputSignal:
-    """A signal that covers `times`. An array with one row for each time is taken as samples."""
+    """Make the signal for one run.
+
+    Parameters
+    ----------
+    times : ndarray of shape (k,)
+        The run's increasing output times.
+    u : input signal
+        As for `as_input`, or an array with one row for each of `times`, which is taken as samples.
+    inputs : int
+        The number of inputs.
+
+    Returns
+    -------
+    InputSignal
+        The signal, checked to cover `times`.
+    """
     if isinstance(u, np.ndarray) and u.ndim and u.shape != (inputs,):
         if len(u) != len(times):
             raise InputError(
