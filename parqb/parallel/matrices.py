@@ -8,6 +8,8 @@ from parqb.parallel.layout import Layout
 from parqb.parallel.runtime import COMPLEX, MPI, Comm, Mat, PETSc, destroy
 
 _LARGEST_INDEX = np.iinfo(PETSc.IntType).max
+_BLOCK_FROM_COLUMNS = 16
+"""Below this, a block product's set-up eats its gain. With the transpose it gains nothing at any width."""
 
 
 def aij(comm: Comm, rows: csr_matrix, local_columns: int) -> Mat:
@@ -28,6 +30,7 @@ def aij(comm: Comm, rows: csr_matrix, local_columns: int) -> Mat:
 
 
 def to_petsc(rows: csr_matrix, columns: Layout) -> Mat:
+    """Like `aij`, with the columns distributed as `columns` says."""
     return aij(columns.comm, rows, columns.local_size)
 
 
@@ -39,11 +42,13 @@ def to_rows(matrix: Mat) -> csr_matrix:
 
 
 def transposed(matrix: Mat) -> Mat:
+    """A new matrix, which the caller destroys."""
     # Without a target, petsc4py transposes in place.
     return matrix.transpose(PETSc.Mat())
 
 
 def nonzeros(matrix: Mat) -> int:
+    """The stored entries on all ranks."""
     return int(matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
 
 
@@ -59,14 +64,43 @@ def unpack(block: np.ndarray, columns: int | None = None) -> np.ndarray:
     return np.ascontiguousarray(block, np.complex128).view(np.float64)[:, :columns]
 
 
+def _block_product(matrix: Mat, block: np.ndarray) -> np.ndarray:
+    """PETSc reads the matrix once for every four columns, and sends all their ghost rows in one message."""
+    sizes = ((len(block), matrix.getSize()[1]), (None, block.shape[1]))
+    given = PETSc.Mat().createDense(sizes, comm=matrix.comm)
+    given.setUp()
+    given.assemble()
+    given.getDenseArray()[:] = block
+    product = matrix.matMult(given)
+    given.destroy()
+    result = product.getDenseArray().copy()
+    product.destroy()
+    return result
+
+
 def multiply(matrix: Mat, block: np.ndarray, *, transpose: bool = False) -> np.ndarray:
-    """A real matrix, or its transpose, times a distributed block or vector, real or complex."""
+    """A real matrix, or its transpose, times a distributed block or vector, real or complex. Collective.
+
+    Parameters
+    ----------
+    matrix : Mat
+    block : ndarray
+        This rank's rows.
+    transpose : bool
+
+    Returns
+    -------
+    ndarray
+        This rank's rows of the product, which is real if `block` is.
+    """
     if block.ndim == 1:
         return multiply(matrix, block[:, None], transpose=transpose)[:, 0]
     if COMPLEX and not np.iscomplexobj(block):
         return unpack(multiply(matrix, pack(block), transpose=transpose), block.shape[1])
     if not COMPLEX and np.iscomplexobj(block):
         return pack(multiply(matrix, unpack(block), transpose=transpose))
+    if not transpose and block.shape[1] >= _BLOCK_FROM_COLUMNS and min(matrix.getSize()):
+        return _block_product(matrix, block)
     source, target = matrix.createVecs()
     product = matrix.mult
     if transpose:

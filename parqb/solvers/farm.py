@@ -94,7 +94,10 @@ class Farm(Destroyable):
         tolerance: float = TIGHT,
         transposed: Sequence[bool] = (False, True),
     ) -> list[np.ndarray]:
-        """Solve column i of each block with K(σ_i), or with its transpose where `transposed` says so."""
+        """Solve column i of each block with K(σ_i), or with its transpose where `transposed` says so.
+
+        The shifts are those of the last `begin`. Of a column with a real shift, only the real part is read.
+        """
         groups, solver = self._groups, self._solver
         with self._watch.phase("exchange"):
             own = [groups.deal(self._layout, block, self._group_of_shift) for block in (*blocks, *guesses)]
@@ -124,9 +127,33 @@ class Farm(Destroyable):
     def solve_block(
         self, shifts: ArrayLike, block: np.ndarray, *, transpose: bool = False, tolerance: float = TIGHT
     ) -> np.ndarray:
-        """K(σ)⁻¹ block or K(σ)⁻ᵀ block, for one shift σ or one for each column."""
-        self.begin(np.broadcast_to(np.asarray(shifts, complex), block.shape[1]))
-        return self.solve([block], tolerance=tolerance, transposed=[transpose])[0]
+        """K(σ)⁻¹ block or K(σ)⁻ᵀ block, for one shift σ or one for each column. Collective.
+
+        Parameters
+        ----------
+        shifts : complex or array of complex
+        block : ndarray
+            This rank's velocity rows of the right-hand sides.
+        transpose : bool
+            Solve with the plain transpose, without conjugation.
+        tolerance : float
+            The relative residual, for a Krylov solver.
+
+        Returns
+        -------
+        ndarray
+            This rank's rows of the velocities, as complex numbers.
+        """
+        if not block.shape[1]:
+            return block.astype(complex)
+        each = np.broadcast_to(np.asarray(shifts, complex), block.shape[1])
+        # `solve` takes a column with a real shift to be real, so its imaginary part becomes a further one.
+        split = np.flatnonzero((each.imag == 0) & np.iscomplexobj(block))
+        self.begin(np.append(each, each[split]))
+        columns = np.hstack([block, block[:, split].imag]) if len(split) else block
+        [found] = self.solve([columns], tolerance=tolerance, transposed=[transpose])
+        found[:, split] += 1j * found[:, len(each) :]
+        return found[:, : len(each)]
 
     def solve_near(
         self,
