@@ -24,7 +24,9 @@ LOOSE = 1e-5
 """The relative residual of the solves in a survey."""
 
 _NEW_DIRECTION = 1e-4
+"""Of a unit eigenvector, the least part outside the locked ones that is not just its own error."""
 _NEGLIGIBLE = 1e-10
+"""Eigenvalues of T this far below 1 belong to directions that were projected out."""
 
 
 class Survey(NamedTuple):
@@ -60,6 +62,13 @@ class _Shell:
 
 
 class Arnoldi(Destroyable):
+    """Runs of the method that share a solver, and the eigenvectors locked so far. Collective.
+
+    Parameters
+    ----------
+    dynamics : Dynamics
+    """
+
     def __init__(self, dynamics: Dynamics) -> None:
         self._EPS = _slepc().EPS
         self._dynamics, self._velocity = dynamics, dynamics.velocity

@@ -1,7 +1,7 @@
 """The rightmost finite eigenvalues of the system linearised about its steady state.
 
 Shift-and-invert finds eigenvalues near its shift, but a wake's critical pair lies far up the imaginary
-axis. So the nearest ones only draw a line, and Cayley transforms at a ladder of real shifts then look for
+axis. So the nearest ones only draw a line, and Cayley transforms at ever larger real shifts then look for
 whatever lies right of it, each at frequencies of about its own size (after Cliffe, Garratt and Spence).
 """
 
@@ -21,8 +21,10 @@ DENSE_SIZE = 200
 """Up to this n_v, all eigenvalues at once cost less than a few."""
 
 _SURVEY_STEPS = 50
-_RUNG_RATIO = 6.0
-_MOST_RUNGS = 20
+_SHIFT_RATIO = 6.0
+"""Between the search's shifts. A Cayley transform separates frequencies within a few times its own shift."""
+_MOST_SHIFTS = 20
+"""At that ratio they span the 16 digits of the arithmetic."""
 _ESTIMATE_STEPS = 36
 _ESTIMATE_ROUNDS = 4
 
@@ -72,7 +74,7 @@ def dense_rightmost(dynamics: Dynamics, count: int) -> np.ndarray:
 
 def _slow_scale(arnoldi: Arnoldi, shift: float, count: int) -> float:
     """About the size of the few smallest eigenvalues."""
-    for _ in range(_MOST_RUNGS):
+    for _ in range(_MOST_SHIFTS):
         sizes = np.sort(abs(arnoldi.survey(shift, 20).values))
         sizes = sizes[sizes > 10 * LOOSE * shift]
         if not len(sizes):
@@ -84,15 +86,17 @@ def _slow_scale(arnoldi: Arnoldi, shift: float, count: int) -> float:
 
 
 def _lock_right_of_line(arnoldi: Arnoldi, distance: float, count: int) -> Survey:
-    """Lock what one rung of the ladder finds right of the `count`-th eigenvalue so far."""
+    """Lock what one Cayley transform finds right of the `count`-th eigenvalue so far."""
     for _ in range(count + 10):
         line = float(arnoldi.locked_eigenvalues()[count - 1].real)
         shift = max(line, 0.0) + distance
         survey = values, errors = arnoldi.survey(shift, _SURVEY_STEPS)
         lead, reach = values.real - line, abs(values - shift)
-        # A higher rung separates far eigenvalues better, and a rough estimate may be no eigenvalue at all.
+        # A larger shift separates far eigenvalues better, and a rough estimate may be no eigenvalue at all.
         beyond = (
-            (lead > 10 * LOOSE * reach) & (errors < 0.05 * reach) & (reach < 2 * _RUNG_RATIO * (shift - line))
+            (lead > 10 * LOOSE * reach)
+            & (errors < 0.05 * reach)
+            & (reach < 2 * _SHIFT_RATIO * (shift - line))
         )
         if not beyond.any():
             return survey
@@ -112,11 +116,11 @@ def search_rightmost(dynamics: Dynamics, count: int) -> np.ndarray:
         while (missing := count - arnoldi.locked.shape[1]) > 0:
             if not arnoldi.lock(slow, missing, 100):
                 raise SolverError(f"the eigenvalues near {slow:.3g} did not converge. Lower `count`")
-        for _ in range(_MOST_RUNGS):
-            distance *= _RUNG_RATIO**0.5
-            if abs(_lock_right_of_line(arnoldi, distance, count).values).max() < _RUNG_RATIO * distance:
+        for _ in range(_MOST_SHIFTS):
+            distance *= _SHIFT_RATIO**0.5
+            if abs(_lock_right_of_line(arnoldi, distance, count).values).max() < _SHIFT_RATIO * distance:
                 break
-            distance *= _RUNG_RATIO**0.5
+            distance *= _SHIFT_RATIO**0.5
         return _tidied(arnoldi.locked_eigenvalues(), count, 1e-8 * slow)
 
 

@@ -12,7 +12,9 @@ from parqb.solvers.choice import make_solver
 from parqb.solvers.pencil import Pencil
 
 _ROUNDING = 2e-15
+"""‖G v‖ / ‖v‖ that evaluating G v cannot get below, for rows of unit length."""
 _PASSES = 4
+"""Two passes of nine digits reach that. The rest are for an ill-conditioned G."""
 
 
 class Projector:

@@ -15,6 +15,8 @@ from parqb.rom.norms import QuadraticBilinear, truncated_h2_distance, truncated_
 
 @dataclass(frozen=True)
 class SweepRecord:
+    """What `progress` is told of a sweep, and what the model's history keeps."""
+
     iteration: int
     full: bool
     """False for a sweep within the recycled subspace."""
@@ -51,15 +53,19 @@ def _measured(target: Target, models: list[Iterate]) -> tuple[float, float]:
 
 
 def objective(target: Target, model: Iterate, overlap: float) -> float:
+    """‖Σ − Σ̂‖² − ‖Σ‖² = ‖Σ̂‖² − 2 ⟨Σ, Σ̂⟩, given that inner product. NaN if the model is unstable."""
     return _measured(target, [model])[0] ** 2 - 2 * overlap
 
 
 def model_change(target: Target, old: Iterate, new: Iterate) -> float:
+    """Their relative distance in the truncated H2 norm. NaN if either is unstable."""
     norm, distance = _measured(target, [new, old])
     return distance / norm if norm else np.nan
 
 
 class History:
+    """The records of all sweeps, and the bases of the stable iterate with the least objective."""
+
     def __init__(self) -> None:
         self.records: list[SweepRecord] = []
         self.best: Bases | None = None

@@ -120,22 +120,22 @@ class Iteration:
 
     def _step(self) -> None:
         target, model, schedule = self._target, self._model, self._schedule
-        began, full, trustworthy = target.watch.elapsed(), schedule.full, schedule.trustworthy
+        began, full, may_converge = target.watch.elapsed(), schedule.full, schedule.may_converge
         try:
             swept = sweep(target, model, schedule.solves())
         except SolverError:
             if not full:
-                return schedule.give_up_cheap_sweeps()
+                return schedule.end_cheap_sweeps()
             if self._stable or target.clearance >= _CLEARANCES[-1]:
                 raise
             return self._widen_clearance()
         latest = swept.result
         change = target.pole_change(model, latest)
-        self._changes = {"poles": change if trustworthy else np.inf, "model": np.inf}
+        self._changes = {"poles": change if may_converge else np.inf, "model": np.inf}
         if full and self._options.model_tol is not None:
             self._changes["model"] = model_change(target, model, latest)
         value = objective(target, model, swept.overlap)
-        if trustworthy and self._options.tol and not self._tolerance_met():
+        if may_converge and self._options.tol and not self._tolerance_met():
             exact = self._rounding.exact(latest, self._history.stalled)
             if exact is not None:
                 latest, self._changes["rounding"] = exact
@@ -144,7 +144,7 @@ class Iteration:
         if not self._tolerance_met():
             schedule.update(swept, change)
             if self._rounding.near:
-                schedule.give_up_cheap_sweeps()  # They are less accurate than the model.
+                schedule.end_cheap_sweeps()  # They are less accurate than the model.
             if not self._options.plain:
                 if full and self._history.records and not self._history.records[-1].full:
                     self._mixer.map_changed()

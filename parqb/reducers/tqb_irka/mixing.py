@@ -11,14 +11,23 @@ from parqb.parallel.layout import total
 from parqb.reducers.tqb_irka.target import Iterate, Target
 
 DEPTH = 16
+"""The secants that Anderson mixing remembers. Each takes 4 r vectors, which is most of a run's memory."""
 _DAMPING = 0.7
+"""The share of the residual that a mixed step takes. Below 1 it calms a sweep that overshoots."""
 _FAR_DAMPING = 0.6
-_NEAR_COSINE = 0.7
-_GAUGE_COSINE = 0.8
+"""The same before mixing begins, where sweeps overshoot more."""
+_LEAST_COSINE_TO_MIX = 0.7
+"""Secants need a nearly linear map, which a sweep that turns a space by more than 45° is not."""
+_LEAST_COSINE_TO_REFERENCE = 0.8
+"""Rotating onto the reference basis is ill-conditioned near 90°, so beyond 37° the reference is renewed."""
 _LONGEST_STEP = 0.5
-_HARM = 3.0
-_PATIENCE = 12
+"""The norm of an extrapolation. Below 1, it cannot make orthonormal columns dependent."""
+_RESTART_GROWTH = 3.0
+"""Mixing is not monotone, so only a residual this many times the least so far restarts it."""
+_STAGNATION_STEPS = 12
+"""Twice this without progress is stagnation: the history has been renewed whole, and has not helped."""
 _RIDGE = 1e-8
+"""Regularises the normal equations at the square root of the rounding unit, where they lose their digits."""
 
 
 def _nearest_rotation(overlap: np.ndarray) -> tuple[np.ndarray, float]:
@@ -53,33 +62,40 @@ class _Safeguard:
     stalls: int = 0
     plain_steps_left: int = 0
 
-    def harmed(self, residual: float) -> bool:
-        """Whether the history misled, and must go."""
-        grew = residual > _HARM * self.least_residual
+    def needs_restart(self, residual: float) -> bool:
+        """True if the Anderson residual tripled or stagnated; the caller restarts."""
+        grew = residual > _RESTART_GROWTH * self.least_residual
         self.since_progress += 1
         if residual < 0.8 * self.least_residual:
             self.since_progress = 0
         if grew or not self.since_progress:
             self.least_residual = residual
-        if self.since_progress < _PATIENCE * (2 + self.stalls):
+        if self.since_progress < _STAGNATION_STEPS * (2 + self.stalls):
             return grew
         self.stalls += 1
-        self.plain_steps_left, self.since_progress = _PATIENCE * self.stalls, 0
+        self.plain_steps_left, self.since_progress = _STAGNATION_STEPS * self.stalls, 0
         return True
 
 
 class Mixer:
     """Chooses the next iterate from the sweeps so far. Its vectors keep the system's row distribution.
 
-    A point is the pair (V, W), as an array of shape rows × 2 × r, each rotated onto a reference basis.
+    A point x is the pair (V, W), as an array of shape rows × 2 × r, each rotated onto a reference basis. With
+    the residual f = sweep(x) − x, and the differences ΔX and ΔF of earlier points and residuals,
+
+        x ← x + β f − (ΔX + β ΔF) γ,    where γ minimises ‖f − ΔF γ‖ and β is the damping.
+
+    Parameters
+    ----------
+    target : Target
     """
 
     def __init__(self, target: Target) -> None:
         self._target, self._comm = target, target.comm
         self._guard = _Safeguard()
-        self._forget()
+        self._restart()
 
-    def _forget(self) -> None:
+    def _restart(self) -> None:
         self._reference: np.ndarray | None = None
         self._last: tuple[np.ndarray, np.ndarray] | None = None
         self._moves: list[np.ndarray] = []
@@ -112,11 +128,11 @@ class Mixer:
         if self._reference is None:
             self._reference = point
         point, cosine = self._aligned(point, self._reference)
-        if cosine < _GAUGE_COSINE:
+        if cosine < _LEAST_COSINE_TO_REFERENCE:
             self._reference, self._last = point, None
         residual = self._aligned(image, self._reference)[0] - point
-        if self._guard.harmed(self._comm.bcast(norm(residual))):
-            self._forget()
+        if self._guard.needs_restart(self._comm.bcast(norm(residual))):
+            self._restart()
             return None
         if self._last is not None:
             self._remember(point - self._last[0], residual - self._last[1])
@@ -151,8 +167,8 @@ class Mixer:
                 # Damping calms an oscillation, but some fixed points are reached only without it.
                 if self._guard.stalls % 2 == 0:
                     return swept
-            elif cosine < _NEAR_COSINE:
-                self._forget()
+            elif cosine < _LEAST_COSINE_TO_MIX:
+                self._restart()
                 self._guard.least_residual = np.inf
                 if not (model.modes.stable and swept.modes.stable):
                     return swept
@@ -160,11 +176,12 @@ class Mixer:
                 mixed = self._extrapolated(point, image)
             candidate = self._project(point + _FAR_DAMPING * (image - point) if mixed is None else mixed)
         if swept.modes.stable and not candidate.modes.stable:
-            self._forget()
+            self._restart()
             return swept
         return candidate
 
     def save(self, with_vectors: bool) -> Saved:
+        """The state for a checkpoint. Without its vectors, that is the state of a new mixer."""
         if not with_vectors:
             return Saved({}, asdict(_Safeguard()))
         blocks = {f"move{i}": move for i, move in enumerate(self._moves)}

@@ -13,10 +13,13 @@ from parqb.parallel.qr import qr
 from parqb.reducers.tqb_irka.target import Target
 
 _FORGETTING = 0.1
+"""Each sweep weighs this much beside the next. The shifts move, so old solutions soon matter little."""
 _NEGLIGIBLE = 1e-13
+"""The columns have unit length, so a weaker direction is the rounding error of their solves."""
 
 
 def most_columns(order: int) -> int:
+    """The largest dimension of a subspace: four sweeps' solutions, and more for a small order."""
     return 8 * order + 40
 
 

@@ -17,42 +17,59 @@ from parqb.reducers.tqb_irka.target import Target
 from parqb.solvers.farm import Farm
 from parqb.solvers.shifted import TIGHT
 
-_LOOSEST = 1e-3
-_NEARLY_THERE = 1e-3
+_LOOSEST_TOLERANCE = 1e-3
+"""Of a Krylov solve. Looser solutions would add mostly their own error to the recycled subspace."""
+_SMALL_POLE_CHANGE = 1e-3
+"""Below it convergence should be fast, so a full-size sweep that gains little blames the cheap ones."""
 _MOST_CHEAP_IN_A_ROW = 30
+"""Cheap sweeps that have not settled by then need a better subspace, not more steps."""
 
 
 @dataclass
 class _FullSolves:
     farm: Farm
-    guesser: Recycler | None
+    recycler: Recycler | None
     tolerance: float
 
     def begin(self, shifts: np.ndarray) -> None:
         self.farm.begin(shifts)
-        if self.guesser is not None:
-            self.guesser.begin(shifts)
+        if self.recycler is not None:
+            self.recycler.begin(shifts)
 
     def solve(self, sides: Sequence[np.ndarray]) -> list[np.ndarray]:
         return self.farm.solve(
-            sides, () if self.guesser is None else self.guesser.solve(sides), self.tolerance
+            sides, () if self.recycler is None else self.recycler.solve(sides), self.tolerance
         )
 
 
 @dataclass
 class ScheduleState:
+    """What the schedule remembers. Checkpoints hold these fields by name."""
+
     full_sweeps: int = 0
     full_change: float = 1.0
     cheap_left: int = 0
     settled: bool = False
     """Whether the last cheap sweeps came to rest."""
     setbacks: int = 0
+    """How often cheap sweeps came to rest without halving the pole change of the next full-size one."""
     full_only: int = 0
+    """The full-size sweeps that must pass before the next cheap one."""
     condition: float = 1e3
     """Of the bases before they are orthogonalised: how much they magnify a solve's error."""
 
 
 class Schedule:
+    """Chooses the solves of each sweep, and owns the recycled subspaces.
+
+    Parameters
+    ----------
+    target : Target
+    farm : Farm
+    order : int
+    options : IterationOptions
+    """
+
     def __init__(self, target: Target, farm: Farm, order: int, options: IterationOptions) -> None:
         self._target, self._farm, self._tol = target, farm, options.tol
         self._inexact = farm.plan.solver == "fieldsplit" and not options.plain
@@ -64,16 +81,17 @@ class Schedule:
 
     @property
     def full(self) -> bool:
+        """Whether the next sweep is full-size."""
         return not self._state.cheap_left
 
     def _tolerance(self) -> float:
         if not self._inexact or not self._state.full_change:
             return TIGHT
         expected_change = max(self._tol, 0.1 * self._state.full_change)
-        return float(np.clip(expected_change / self._state.condition, TIGHT, _LOOSEST))
+        return float(np.clip(expected_change / self._state.condition, TIGHT, _LOOSEST_TOLERANCE))
 
     @property
-    def trustworthy(self) -> bool:
+    def may_converge(self) -> bool:
         """Whether the next sweep may declare convergence. A loose solve could return its guess unchanged."""
         tolerance = self._tolerance()
         return self.full and (tolerance == TIGHT or tolerance * self._state.condition <= 3 * self._tol)
@@ -85,7 +103,7 @@ class Schedule:
     def solves(self) -> Solves:
         return self.full_solves() if self.full or self._recycler is None else self._recycler
 
-    def give_up_cheap_sweeps(self) -> None:
+    def end_cheap_sweeps(self) -> None:
         self._state.cheap_left = 0
 
     def _condition(self, swept: Sweep) -> float:
@@ -97,13 +115,14 @@ class Schedule:
         return float(min(worst, 1e16))
 
     def update(self, swept: Sweep, pole_change: float) -> None:
+        """Take in the sweep that has just ended, and decide on the next."""
         state = self._state
         if not self.full:
             # Going further would only fit the subspace's own error.
             state.settled = pole_change < max(0.3 * self._tol, 0.01 * state.full_change)
             state.cheap_left = 0 if state.settled else state.cheap_left - 1
             return
-        if state.settled and 0.5 * state.full_change < pole_change < _NEARLY_THERE:
+        if state.settled and 0.5 * state.full_change < pole_change < _SMALL_POLE_CHANGE:
             # The cheap sweeps have met their own rounding errors. Full-size ones must finish the job.
             state.setbacks += 1
             state.full_only = 2 ** (state.setbacks + 1)

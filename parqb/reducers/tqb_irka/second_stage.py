@@ -9,6 +9,7 @@ from parqb.parallel.qr import triangular_factor
 from parqb.reducers.tqb_irka.target import Iterate, Target
 
 _TYPICAL_RANK = 24
+"""Of a Sylvester solution, for each right-hand side. At lower orders, looking for the rank would not pay."""
 _ROUNDING = 1e-15
 
 

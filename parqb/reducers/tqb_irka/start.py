@@ -10,7 +10,8 @@ from parqb.rom.arrays import inverse_mass
 from parqb.rom.model import ReducedModel
 from parqb.solvers.farm import Farm
 
-_NONLINEARITY = 0.1
+_NONLINEAR_SHARE = 0.1
+"""The size of the random Ĥ and N̂ beside Â: enough to add directions, and too little to lead."""
 
 
 def rates(target: Target, farm: Farm) -> tuple[float, float, np.ndarray]:
@@ -67,12 +68,12 @@ def random_start(target: Target, farm: Farm, order: int, seed: int) -> Iterate:
     H = N = None
     if dynamics.H is not None:
         H = random.standard_normal((order,) * 3)
-        H = (H + H.transpose(0, 2, 1)) * (weights / amplitude / order)[:, None, None] * _NONLINEARITY
+        H = (H + H.transpose(0, 2, 1)) * (weights / amplitude / order)[:, None, None] * _NONLINEAR_SHARE
     if dynamics.N:
         N = (
             random.standard_normal((len(dynamics.N), order, order))
             * weights[:, None]
-            * _NONLINEARITY
+            * _NONLINEAR_SHARE
             / order**0.5
         )
     return Iterate(A, B, C, N, target.modes(A), lambda: H)

@@ -11,6 +11,7 @@ from parqb.reducers.training.modes import pod_modes
 from parqb.solvers.farm import Farm
 
 _TOLERANCE = 1e-9
+"""The solves give test vectors for the snapshots, which are no more accurate themselves."""
 
 
 class Enricher:
