@@ -21,7 +21,7 @@ from parqb.solvers.choice import make_solver
 
 PREFIX = "eigen_"
 LOOSE = 1e-5
-"""The relative residual of the solves in a survey."""
+"""The relative residual of the solves in a survey, unless it asks for another."""
 
 _NEW_DIRECTION = 1e-4
 """Of a unit eigenvector, the least part outside the locked ones that is not just its own error."""
@@ -119,9 +119,9 @@ class Arnoldi(Destroyable):
                 raise shell.failure
             yield eps
 
-    def survey(self, shift: float, steps: int) -> Survey:
-        """Every Ritz value after `steps` loose solves, converged or not."""
-        with self._solved(lambda x: shift * self._inverse(shift, x, LOOSE), 1, steps, None, 1) as eps:
+    def survey(self, shift: float, steps: int, tolerance: float = LOOSE) -> Survey:
+        """Every Ritz value after `steps` solves to that `tolerance`, converged or not."""
+        with self._solved(lambda x: shift * self._inverse(shift, x, tolerance), 1, steps, None, 1) as eps:
             pairs = [(eps.getEigenvalue(i), eps.getErrorEstimate(i)) for i in range(eps.getConverged())]
         thetas, residuals = np.array(self._velocity.comm.bcast(pairs), complex).T
         finite = abs(thetas) > _NEGLIGIBLE * abs(thetas).max()

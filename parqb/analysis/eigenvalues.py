@@ -1,7 +1,7 @@
 """The rightmost finite eigenvalues of the system linearised about its steady state.
 
 Shift-and-invert finds eigenvalues near its shift, but a wake's critical pair lies far up the imaginary
-axis. So the nearest ones only draw a line, and Cayley transforms at ever larger real shifts then look for
+axis. So the nearest ones only draw a line, and Cayley transforms at a ladder of real shifts then look for
 whatever lies right of it, each at frequencies of about its own size (after Cliffe, Garratt and Spence).
 """
 
@@ -21,12 +21,14 @@ DENSE_SIZE = 200
 """Up to this n_v, all eigenvalues at once cost less than a few."""
 
 _SURVEY_STEPS = 50
-_SHIFT_RATIO = 6.0
+_RUNG_RATIO = 6.0
 """Between the search's shifts. A Cayley transform separates frequencies within a few times its own shift."""
-_MOST_SHIFTS = 20
+_MOST_RUNGS = 20
 """At that ratio they span the 16 digits of the arithmetic."""
 _ESTIMATE_STEPS = 36
 _ESTIMATE_ROUNDS = 4
+_ROUGH = 3e-3
+"""The loosest Krylov solves of an estimate. They take half the iterations, and leave about three digits."""
 
 
 def check_count(count: int) -> None:
@@ -74,7 +76,7 @@ def dense_rightmost(dynamics: Dynamics, count: int) -> np.ndarray:
 
 def _slow_scale(arnoldi: Arnoldi, shift: float, count: int) -> float:
     """About the size of the few smallest eigenvalues."""
-    for _ in range(_MOST_SHIFTS):
+    for _ in range(_MOST_RUNGS):
         sizes = np.sort(abs(arnoldi.survey(shift, 20).values))
         sizes = sizes[sizes > 10 * LOOSE * shift]
         if not len(sizes):
@@ -94,9 +96,7 @@ def _lock_right_of_line(arnoldi: Arnoldi, distance: float, count: int) -> Survey
         lead, reach = values.real - line, abs(values - shift)
         # A larger shift separates far eigenvalues better, and a rough estimate may be no eigenvalue at all.
         beyond = (
-            (lead > 10 * LOOSE * reach)
-            & (errors < 0.05 * reach)
-            & (reach < 2 * _SHIFT_RATIO * (shift - line))
+            (lead > 10 * LOOSE * reach) & (errors < 0.05 * reach) & (reach < 2 * _RUNG_RATIO * (shift - line))
         )
         if not beyond.any():
             return survey
@@ -109,19 +109,18 @@ def _lock_right_of_line(arnoldi: Arnoldi, distance: float, count: int) -> Survey
     raise SolverError(f"the eigenvalues right of Re λ = {line:.6g} did not converge. Lower `count`")
 
 
-def search_rightmost(dynamics: Dynamics, count: int) -> np.ndarray:
-    """`rightmost_eigenvalues` by SLEPc, for a `count` well below n_v − n_p."""
-    with Arnoldi(dynamics) as arnoldi:
-        distance = slow = _slow_scale(arnoldi, first_shift(dynamics), count)
-        while (missing := count - arnoldi.locked.shape[1]) > 0:
-            if not arnoldi.lock(slow, missing, 100):
-                raise SolverError(f"the eigenvalues near {slow:.3g} did not converge. Lower `count`")
-        for _ in range(_MOST_SHIFTS):
-            distance *= _SHIFT_RATIO**0.5
-            if abs(_lock_right_of_line(arnoldi, distance, count).values).max() < _SHIFT_RATIO * distance:
-                break
-            distance *= _SHIFT_RATIO**0.5
-        return _tidied(arnoldi.locked_eigenvalues(), count, 1e-8 * slow)
+def search_rightmost(arnoldi: Arnoldi, shift: float, count: int) -> np.ndarray:
+    """The `count` rightmost by SLEPc, from a `first_shift`, for a `count` well below the number of states."""
+    distance = slow = _slow_scale(arnoldi, shift, count)
+    while (missing := count - arnoldi.locked.shape[1]) > 0:
+        if not arnoldi.lock(slow, missing, 100):
+            raise SolverError(f"the eigenvalues near {slow:.3g} did not converge. Lower `count`")
+    for _ in range(_MOST_RUNGS):
+        distance *= _RUNG_RATIO**0.5
+        if abs(_lock_right_of_line(arnoldi, distance, count).values).max() < _RUNG_RATIO * distance:
+            break
+        distance *= _RUNG_RATIO**0.5
+    return _tidied(arnoldi.locked_eigenvalues(), count, 1e-8 * slow)
 
 
 def rightmost_eigenvalues(dynamics: Dynamics, count: int) -> np.ndarray:
@@ -132,32 +131,64 @@ def rightmost_eigenvalues(dynamics: Dynamics, count: int) -> np.ndarray:
         return np.zeros(0, complex)
     if system.n_v <= DENSE_SIZE or system.n_v - system.n_p <= 4 * count + _SURVEY_STEPS:
         return dense_rightmost(dynamics, count)
-    return search_rightmost(dynamics, count)
+    with Arnoldi(dynamics) as arnoldi:
+        return search_rightmost(arnoldi, first_shift(dynamics), count)
+
+
+def _sufficient_tolerance(values: np.ndarray, shift: float) -> float:
+    """The residual of the solves that moves none of these Ritz values a third of its way to the axis.
+
+    It changes 1/(σ − λ) by about that share of the largest one. Instability is never judged so roughly.
+    """
+    reach = abs(values - shift)
+    return max(LOOSE, float((-0.3 * values.real * reach.min() / reach**2).min()))
+
+
+def _credible(arnoldi: Arnoldi, shift: float, steps: int, tolerance: float) -> Survey:
+    values, errors = arnoldi.survey(shift, steps, tolerance)
+    credible = errors < 0.1 * abs(values - shift)
+    return Survey(values[credible], errors[credible])
+
+
+def _is_settled(survey: Survey, shift: float) -> bool:
+    """Whether the rightmost Ritz value is accurate enough to tell its side of the imaginary axis."""
+    (values, errors), noise = survey, LOOSE * shift
+    size, real = abs(values[0]), values[0].real
+    # A false alarm is possible where A is far from normal, so instability needs the smaller residual.
+    allowed = 0.3 * -real if real < 0 else min(1e-3 * size, 0.1 * real)
+    return bool(
+        errors[0] <= max(allowed, noise) and (abs(real) > noise or shift < 30 * abs(values[:2]).max())
+    )
 
 
 def estimate_rightmost(dynamics: Dynamics) -> np.ndarray:
     """The rightmost eigenvalue and the next, well enough to judge stability, and cheap enough for every run.
 
     One set-up and three dozen loose solves usually do. Otherwise the shift moves to the eigenvalue in doubt.
+    Krylov solves are rough at first, and are repeated more exactly if the verdict could depend on that.
     """
     if dynamics.system.n_v <= DENSE_SIZE:
         return dense_rightmost(dynamics, 2)
     shift, previous, steps = first_shift(dynamics), np.inf, _ESTIMATE_STEPS
+    tolerance = LOOSE if dynamics.solver == "direct" else _ROUGH
     with Arnoldi(dynamics) as arnoldi:
         for _ in range(_ESTIMATE_ROUNDS):
             if shift > previous / 3:  # A much smaller shift converges faster by itself.
                 steps += 2 * steps // 3
             previous = shift
-            values, errors = arnoldi.survey(shift, steps)
-            credible = errors < 0.1 * abs(values - shift)
-            if not credible.any():
+            survey = _credible(arnoldi, shift, steps, tolerance)
+            if not len(survey.values):
                 continue
-            values, errors, noise = values[credible], errors[credible], LOOSE * shift
-            size, real = abs(values[0]), values[0].real
-            # A false alarm is possible where A is far from normal, so instability needs the smaller residual.
-            allowed = 0.3 * -real if real < 0 else min(1e-3 * size, 0.1 * real)
-            if errors[0] <= max(allowed, noise) and (abs(real) > noise or shift < 30 * abs(values[:2]).max()):
-                return _tidied(values.real + 1j * abs(values.imag), 2, noise)
-            rivals = values[:4][(values.real + 3 * errors >= real)[:4]]
+            settled = _is_settled(survey, shift)
+            if tolerance > _sufficient_tolerance(survey.values, shift):
+                tolerance = LOOSE
+                if settled and len((again := _credible(arnoldi, shift, steps, LOOSE)).values):
+                    survey, settled = again, _is_settled(again, shift)
+                else:
+                    settled = False
+            values, errors = survey
+            if settled:
+                return _tidied(values.real + 1j * abs(values.imag), 2, LOOSE * shift)
+            rivals = values[:4][(values.real + 3 * errors >= values[0].real)[:4]]
             shift = max(1.3 * float(abs(rivals).max()), shift / 300)
     raise SolverError("the rightmost eigenvalue did not converge")

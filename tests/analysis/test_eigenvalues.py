@@ -6,6 +6,8 @@ import parqb
 from parqb.analysis.eigenvalues import estimate_rightmost, rightmost_eigenvalues
 from parqb.api.system import distributed
 from parqb.linearised.dynamics import Dynamics
+from parqb.solvers.direct import DirectSolver
+from parqb.solvers.shifted import ShiftedSolver
 from tests.support import systems
 from tests.support.dense_systems import equivalent_ode, random_arrays
 
@@ -95,3 +97,19 @@ def test_the_benchmark_flows_have_their_reference_eigenvalues(reference_data, na
     with parqb.load_system(path, reynolds=reynolds) as system, Dynamics(distributed(system)) as dynamics:
         np.testing.assert_allclose(rightmost_eigenvalues(dynamics, len(expected)), expected, atol=2e-6)
         assert estimate_rightmost(dynamics)[0].real == pytest.approx(expected[0].real, rel=0.1)
+
+
+@pytest.mark.parametrize("real", [-0.01, 0.01])
+def test_rough_solves_never_decide_a_close_verdict(monkeypatch, real):
+    solve = ShiftedSolver.solve
+
+    def as_bad_as_allowed(solver, shift, rhs, *, tolerance=0.0, **options):
+        # This error moves the pair across the axis, if the tolerance is rough.
+        return solve(solver, shift, (1 - np.sign(real) * tolerance) * rhs, **options)
+
+    arrays, _ = with_spectrum([real + 2j], n_p=0)
+    with systems.from_arrays(**arrays) as system, Dynamics(system, "direct") as dynamics:
+        monkeypatch.setattr(dynamics, "solver", "fieldsplit")
+        monkeypatch.setattr("parqb.analysis.arnoldi.make_solver", lambda pencil, name: DirectSolver(pencil))
+        monkeypatch.setattr(ShiftedSolver, "solve", as_bad_as_allowed)
+        assert estimate_rightmost(dynamics)[0].real == pytest.approx(real, rel=0.1)
