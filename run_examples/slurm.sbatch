@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
-# Reduce a system in as many Slurm jobs as it takes. Later jobs get their resources from the lines below.
+# Reduce a system in as many Slurm jobs as it takes.
 #   sbatch slurm.sbatch SYSTEM FOLDER -r 20 [more flags of parqb reduce]
+# Later jobs get the first one's nodes, tasks, memory, partition and account, and the rest from the lines below.
 #SBATCH --job-name=parqb
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=32
@@ -23,11 +24,22 @@ srun --kill-on-bad-exit=0 --wait=120 parqb reduce "$system" -o "$folder/rom.h5" 
     --checkpoint "$folder/checkpoint.h5" --max-time "$max_time" "${@:3}" || status=$?
 
 # Status 3 also means the iteration limit or an unstable model, which another job would not cure.
-if [[ $status -eq 3 ]] && grep -Eqs '"stopped_by": *"(the time limit|SIGUSR1|SIGTERM)"' "$folder/run.json"; then
-    export PARQB_JOB=$((${PARQB_JOB:-1} + 1))
-    if [[ $PARQB_JOB -le $most_jobs ]]; then
-        exec sbatch --export=ALL --dependency="afterany:$SLURM_JOB_ID" "$0" "$@"
-    fi
-    echo "Not converged after $most_jobs jobs. Submit again to go on." >&2
+if [[ $status -ne 3 ]] || ! grep -Eqs '"stopped_by": *"(the time limit|SIGUSR1|SIGTERM)"' "$folder/run.json"; then
+    exit "$status"
 fi
-exit "$status"
+export PARQB_JOB=$((${PARQB_JOB:-1} + 1))
+if [[ $PARQB_JOB -gt $most_jobs ]]; then
+    echo "Not converged after $most_jobs jobs. Submit again to go on." >&2
+    exit "$status"
+fi
+
+next=(--export=ALL --dependency="afterany:$SLURM_JOB_ID")
+for pair in nodes=JOB_NUM_NODES ntasks=NTASKS ntasks-per-node=NTASKS_PER_NODE cpus-per-task=CPUS_PER_TASK \
+    mem=MEM_PER_NODE mem-per-cpu=MEM_PER_CPU partition=JOB_PARTITION account=JOB_ACCOUNT; do
+    variable=SLURM_${pair#*=}
+    if [[ -n ${!variable:-} ]]; then next+=("--${pair%=*}=${!variable}"); fi
+done
+# These describe this job. Inherited, they could contradict the next one's own, and its srun would fail.
+unset "${!SLURM_MEM_PER_@}" "${!SLURM_CPUS_@}" "${!SLURM_NTASKS@}" "${!SLURM_JOB@}" SLURM_NPROCS SLURM_NNODES \
+    SLURM_NODELIST SLURM_TASKS_PER_NODE SLURM_TRES_PER_TASK
+exec sbatch "${next[@]}" "$0" "$@"
