@@ -13,9 +13,8 @@ from parqb.errors import InputError
 from parqb.parallel.hdf5 import PIECE_BYTES
 from parqb.parallel.matrices import nonzeros
 from parqb.parallel.qr import fits_root
-from parqb.parallel.shares import even_offsets, serial_share
+from parqb.parallel.shares import even_offsets, recycler_columns, serial_share
 from parqb.reducers.interface import Reducer
-from parqb.reducers.tqb_irka.recycling import most_columns
 from parqb.rom.export import check_export_size
 from parqb.solvers.choice import ENTRY_BYTES, USABLE_MEMORY, matrix_bytes
 from parqb.solvers.pencil import Pencil
@@ -100,9 +99,7 @@ class Planner:
         )
         # The recycler merges its subspace with a sweep's solutions, for V and for W.
         recycles = not getattr(self.reducer, "plain", True)
-        root_bytes, operations = serial_share(
-            ranks, n_v, most_columns(order) + 2 * order if recycles else order
-        )
+        root_bytes, operations = serial_share(ranks, n_v, recycler_columns(order) if recycles else order)
         return {
             "n_v": n_v,
             "n_p": system.n_p,

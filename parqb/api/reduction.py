@@ -11,7 +11,7 @@ from parqb.api.loading import SystemFile, sizes
 from parqb.api.options import RunOptions, split_keywords
 from parqb.api.planning import Planner, check_order, memory_warnings
 from parqb.api.report import conclude, source_record
-from parqb.api.result import Result, velocity_rows
+from parqb.api.result import Result
 from parqb.api.saving import check_files, save_results
 from parqb.api.system import distributed, prepared
 from parqb.io.checkpoint import Checkpoint
@@ -50,7 +50,7 @@ def _opened(source: Any, keywords: Mapping[str, Any], watch: Stopwatch) -> Itera
 
 
 def _planner(
-    source: Any, system: Any, reducer: Reducer, options: RunOptions, unused: list[str], allocation: Allocation
+    source: Any, system: Any, reducer: Reducer, options: RunOptions, allocation: Allocation
 ) -> Planner:
     """Whatever does not suit the system or the ranks is refused here, before any solve."""
     inside = distributed(system)
@@ -61,11 +61,17 @@ def _planner(
             f"MPICH hangs between nodes. Import parqb before mpi4py, or set {NETWORK_VARIABLE}=ofi"
         )
     reducer = reducer.checked(inside, options.order)
-    if unused:
-        names = ", ".join(f"`{name}`" for name in unused)
-        Messenger(inside.comm).warn(f"this run of the method {reducer.name} does not use {names}")
     # Only the command passes a `SystemFile`, and it has no use for the bases in memory.
     return Planner(inside, reducer, options, allocation, returns_bases=not isinstance(source, SystemFile))
+
+
+def _warn_of_unused(planner: Planner, unused: list[str], given: Set[str]) -> None:
+    """`unused` are the keywords that the method never uses. Others may mean nothing for this system."""
+    if idle := sorted({*unused, *(given & set(planner.reducer.unused(planner.system)))}):
+        names = ", ".join(f"`{name}`" for name in idle)
+        Messenger(planner.system.comm).warn(
+            f"this run of the method {planner.reducer.name} does not use {names}"
+        )
 
 
 def run_reduction(source: Any, keywords: Mapping[str, Any], given: Set[str]) -> Result:
@@ -77,13 +83,15 @@ def run_reduction(source: Any, keywords: Mapping[str, Any], given: Set[str]) -> 
         if options.handle_signals:
             stack.enter_context(stop.listening())
         system = stack.enter_context(_opened(source, keywords, watch))
-        planner = _planner(source, system, reducer, options, unused, own_allocation(system.comm))
+        planner = _planner(source, system, reducer, options, own_allocation(system.comm))
+        _warn_of_unused(planner, unused, given)
         job = _prepare(stack, system, planner, stop)
-        outcome = planner.reducer.run(job)
+        with watch.span("method"):
+            outcome = planner.reducer.run(job)
         settings = {**keywords, "source": source_record(source, planner.system)}
         layout = planner.describe(job.farm.plan, outcome.rom.order)
         result = conclude(job, planner.reducer, settings, outcome, layout)
-        save_results(result, planner.system.velocity, velocity_rows(job.dynamics, outcome.bases), options)
+        save_results(result, job.dynamics, outcome, options)
         for message in result.report["warnings"]:
             job.tell.warn(message)
     return result
@@ -96,7 +104,7 @@ def _prepare(stack: ExitStack, system: Any, planner: Planner, stop: StopRequest)
     stack.enter_context(threads.limited(threads.spare if footprint.order >= _THREADED_FROM_ORDER else 1))
     checkpoint = None
     if options.checkpoint is not None and reducer.checkpoints:
-        checkpoint = Checkpoint(options.checkpoint, inside, reducer.name, options.order)
+        checkpoint = stack.enter_context(Checkpoint(options.checkpoint, inside, reducer.name, options.order))
     with watch.phase("preparation"):
         dynamics = stack.enter_context(prepared(system, options.solver, options.memory))
     stop.check(comm)
@@ -129,7 +137,8 @@ def preview(
         inside, comm = distributed(system), system.comm
         allocation = own_allocation(comm) if ranks is None else future_allocation(comm, ranks, ranks_per_node)
         options = replace(options, output=options.output or "rom.h5")  # The real run will name one.
-        planner = _planner(source, system, reducer, options, unused, allocation)
+        planner = _planner(source, system, reducer, options, allocation)
+        _warn_of_unused(planner, unused, given)
         jacobian = linearised(inside, inside.velocity.probe(0)[:, 0])  # Any velocity gives the pattern.
         with owned(jacobian):
             layout = planner.describe(planner.plan(pencil_of(inside, jacobian)))

@@ -40,8 +40,14 @@ def _plain(value: Any) -> Any:
     return value if value is None or isinstance(value, str | Number) else type(value).__name__
 
 
-def _stability_warnings(job: Job, abscissa: float) -> list[str]:
+def _stability_warnings(job: Job, outcome: Outcome, abscissa: float) -> list[str]:
     """An unstable system may have an unstable model."""
+    if outcome.stability is not None:
+        return (
+            []
+            if abscissa < outcome.stability[1]
+            else ["the model is not stable. Try another `order` or `error`"]
+        )
     if job.rightmost is not None and job.rightmost.real < 0:
         acceptable = abscissa < 0
     else:
@@ -65,7 +71,8 @@ def conclude(
     job: Job, reducer: Reducer, keywords: Mapping[str, Any], outcome: Outcome, layout: dict[str, Any]
 ) -> Result:
     """Record the run in its model, and write its report. `layout` describes the plan, for the final order."""
-    plan, watch, rightmost, comm = job.farm.plan, job.watch, job.rightmost, job.dynamics.comm
+    plan, watch, comm = job.farm.plan, job.watch, job.dynamics.comm
+    rightmost = job.rightmost if outcome.stability is None else outcome.stability[0]
     with watch.phase("model"):
         if layout["gathers_bases"]:
             rom = with_fields(outcome.rom, job.dynamics, outcome.bases)
@@ -87,7 +94,9 @@ def conclude(
     given = {name: _plain(value) for name, value in keywords.items() if name not in _NOT_SETTINGS}
     rom.history, rom.settings, rom.versions = outcome.history, given | found, versions()
 
-    seconds = comm.allgather({**watch.seconds, "sweeps": 0.0, **watch.spans, "total": watch.elapsed()})
+    spans = dict(watch.spans)
+    method_seconds = comm.allreduce(spans.pop("method")) / comm.size
+    seconds = comm.allgather({**watch.seconds, "sweeps": 0.0, **spans, "total": watch.elapsed()})
     report = _WITHOUT_SWEEPS | layout | found | outcome.report
     report |= {
         "seed": given["seed"],
@@ -95,7 +104,9 @@ def conclude(
         "stable_with_discount": abscissa < job.discount,
         "system_stable": None if rightmost is None else rightmost.real < 0,
         "system_rightmost": None if rightmost is None else [rightmost.real, rightmost.imag],
-        "warnings": outcome.quality_warnings + _stability_warnings(job, abscissa),
+        "warnings": outcome.quality_warnings + _stability_warnings(job, outcome, abscissa),
+        "target": {name: given.get(name) for name in ("error", "amplitude", "bandwidth")},
+        "method_seconds": method_seconds,
         "seconds": seconds[0],
         "seconds_by_rank": seconds,
         "counts": dict(job.farm.counts() + sum(comm.allgather(watch.counts), Counter())),

@@ -12,22 +12,21 @@ import numpy as np
 
 from parqb.api.keywords import is_path
 from parqb.api.options import RunOptions
-from parqb.api.result import Result
+from parqb.api.result import Result, velocity_rows, with_fields
 from parqb.errors import InputError
 from parqb.files import PathLike, check_outputs
 from parqb.hdf5 import warn_of_suffix
 from parqb.io.outputs import write_json
+from parqb.linearised.bases import Bases
+from parqb.linearised.dynamics import Dynamics
 from parqb.parallel.failure import on_root
 from parqb.parallel.hdf5 import root_writer
 from parqb.parallel.layout import Layout
 from parqb.parallel.watchdog import writing_files
+from parqb.reducers.interface import Outcome
 from parqb.rom.export import EXPORTERS
 from parqb.rom.file import write_fields
 from parqb.rom.model import ReducedModel
-from parqb.system.numbering import Numbering
-
-Rows = Mapping[str, np.ndarray]
-"""This rank's rows of the model's arrays that have n_v."""
 
 
 def _paths_within(value: object) -> list[Any]:
@@ -39,7 +38,7 @@ def _paths_within(value: object) -> list[Any]:
 def check_files(keywords: Mapping[str, Any], sources: Sequence[PathLike]) -> None:
     """No output may replace an input, except that the model may replace the one that it goes on from."""
     sources = _paths_within([*sources, keywords["snapshots"], keywords["train"]])
-    records = [keywords["report"], keywords["checkpoint"]]
+    records = [keywords["report"], keywords["checkpoint"], keywords["reference"], keywords["plot"]]
     check_outputs([keywords["output"], *records], sources)
     check_outputs(records, _paths_within(keywords["init"]))
 
@@ -49,10 +48,11 @@ def streams(output: PathLike | None) -> bool:
     return output is not None and Path(output).suffix.lower() not in EXPORTERS
 
 
-def _write_model(path: PathLike, rom: ReducedModel, velocity: Numbering, rows: Rows) -> None:
-    comm = velocity.comm
+def _write_model(path: PathLike, rom: ReducedModel, dynamics: Dynamics, bases: Bases) -> None:
+    comm, velocity, rows = dynamics.comm, dynamics.system.velocity, velocity_rows(dynamics, bases)
     if not streams(path):
-        on_root(comm, lambda: rom.save(path))
+        whole = rom if comm.bcast(rom.V is not None) else with_fields(rom, dynamics, bases)
+        on_root(comm, lambda: whole.save(path))
         return
 
     def write_small_fields(temporary: Path) -> None:
@@ -83,26 +83,28 @@ def _rescue_paths(output: PathLike, checkpoint: PathLike | None) -> list[Path]:
     return list(dict.fromkeys(paths))
 
 
-def _save_or_rescue(rom: ReducedModel, velocity: Numbering, rows: Rows, options: RunOptions) -> None:
+def _save_or_rescue(
+    path: PathLike, rom: ReducedModel, dynamics: Dynamics, bases: Bases, checkpoint: PathLike | None
+) -> None:
     """A disk that filled up during the run should not cost its result."""
-    if (output := options.output) is None:
-        return
     try:
-        _write_model(output, rom, velocity, rows)
+        _write_model(path, rom, dynamics, bases)
     except InputError as error:
-        host = velocity.comm.bcast(socket.gethostname())
-        for rescue in on_root(velocity.comm, lambda: _rescue_paths(output, options.checkpoint)):
+        host = dynamics.comm.bcast(socket.gethostname())
+        for rescue in on_root(dynamics.comm, lambda: _rescue_paths(path, checkpoint)):
             try:
-                _write_model(rescue, rom, velocity, rows)
+                _write_model(rescue, rom, dynamics, bases)
             except InputError:
                 continue
             raise InputError(f"{error}. On the host {host}, the model is safe in {rescue}") from error
         raise
 
 
-def save_results(result: Result, velocity: Numbering, rows: Rows, options: RunOptions) -> None:
-    """Write the model and the report, if `options` name files for them. Collective."""
+def save_results(result: Result, dynamics: Dynamics, outcome: Outcome, options: RunOptions) -> None:
+    """Write the model, its companions and the report, where the run names files for them. Collective."""
     with writing_files():
-        _save_or_rescue(result.rom, velocity, rows, options)
+        for path, rom, bases in [(options.output, result.rom, outcome.bases), *outcome.companions]:
+            if path is not None:
+                _save_or_rescue(path, rom, dynamics, bases, options.checkpoint)
         if (report := options.report) is not None:
-            on_root(velocity.comm, lambda: write_json(report, result.report))
+            on_root(dynamics.comm, lambda: write_json(report, result.report))

@@ -15,6 +15,11 @@ def tsqr_stacks(ranks: int, rows: int, columns: int) -> list[int]:
     return stacks
 
 
+def recycler_columns(order: int) -> int:
+    """The widest block that the accelerated iteration factorises: its subspace, and a sweep's solutions."""
+    return 10 * order + 40
+
+
 def serial_share(ranks: int, rows: int, columns: int) -> tuple[int, float]:
     """Rank 0's bytes and operations, which more ranks do not lessen, for a QR and the SVD of its R.
 

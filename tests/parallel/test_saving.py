@@ -11,6 +11,7 @@ import parqb
 from parqb.api import result
 from parqb.parallel import hdf5
 from parqb.parallel.layout import Layout
+from parqb.reducers.tqb_irka.reducer import TqbIrka
 from parqb.rom.arrays import AXES
 
 pytestmark = [pytest.mark.ranks, pytest.mark.filterwarnings("ignore::parqb.ParqbWarning")]
@@ -105,3 +106,15 @@ def test_an_export_that_cannot_hold_the_bases_is_refused_before_the_work(system,
     monkeypatch.setattr("parqb.api.reduction._prepare", None)
     with pytest.raises(parqb.InputError, match="the basis V"):
         parqb.reduce(system, 4, output=shared_folder / "rom.mat")
+
+
+@pytest.mark.parametrize("name", ["other.h5", "other.npz"])
+def test_a_methods_further_models_are_written_with_their_bases(system, shared_folder, monkeypatch, name):
+    def with_companion(self, job, run=TqbIrka.run):
+        outcome = run(self, job)
+        outcome.companions.append((shared_folder / name, outcome.rom, outcome.bases[::-1]))
+        return outcome
+
+    monkeypatch.setattr(TqbIrka, "run", with_companion)
+    rom = parqb.reduce(system, 4, **QUICK).rom
+    np.testing.assert_array_equal(parqb.load_rom(shared_folder / name).V, rom.W)
