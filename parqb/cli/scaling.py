@@ -1,6 +1,7 @@
 """`parqb scaling`."""
 
 import math
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,6 +14,7 @@ from parqb.errors import InputError
 from parqb.files import check_outputs
 from parqb.launcher import launch
 
+_CAVITIES = {"cavity2d": 2, "cavity3d": 3}
 _DEFAULT_SWEEPS = 3
 _DEFAULT_TIME_LIMIT = 3600.0
 
@@ -57,20 +59,43 @@ def _measure(
     launcher: list[str],
     folder: Path,
     time_limit: float,
+    cells: int | None,
 ) -> list[Path]:
-    from parqb.scaling.launching import launch_reduction
+    """With `cells`, `source` names a built-in flow, which grows with the ranks."""
+    from parqb.scaling.launching import generated, launch_reduction, weak_cells
     from parqb.scaling.reports import read_report
 
     reports = []
-    work = work | {"plain": True, "tol": 0, "no-stability-check": True}
+    work = work | {"no-stability-check": True}
+    flow = {"reynolds": work.pop("reynolds")} if cells and "reynolds" in work else {}
     for count in counts:
         say(f"running on {count} rank(s)")
         layout = {"groups": min(groups, count)} if groups else {}
-        arguments = [str(source.absolute()), *_flags(work | layout)]
-        reports.append(launch_reduction(launcher, count, arguments, folder, time_limit))
+        system: Any = nullcontext(source.absolute())
+        if cells:
+            flow["cells"] = weak_cells(_CAVITIES[str(source)], cells, count / counts[0])
+            system = generated(launcher, count, [str(source), *_flags(flow)], folder, time_limit)
+        with system as path:
+            reports.append(
+                launch_reduction(launcher, count, [str(path), *_flags(work | layout)], folder, time_limit)
+            )
         # Left to itself, `auto` might choose another solver on more ranks.
         work["solver"] = read_report(reports[-1]).work["solver"]
     return reports
+
+
+def _timed_work(work: dict[str, Any], accelerated: bool, sweeps: int | None) -> dict[str, Any]:
+    """The flags of the runs: plain sweeps, unless the acceleration or an error target is asked for."""
+    work = {name: value for name, value in work.items() if value is not None}
+    if "error" in work:
+        if accelerated or sweeps:
+            raise InputError("a run with --error makes no sweeps. Leave out --accelerated and --sweeps")
+        return work
+    if "amplitude" in work or "bandwidth" in work:
+        raise InputError("--amplitude and --input-bandwidth describe the inputs for --error. Give that too")
+    if accelerated:
+        return work | ({"max-iter": sweeps} if sweeps else {})
+    return work | {"plain": True, "tol": 0, "max-iter": sweeps or _DEFAULT_SWEEPS}
 
 
 @options.system_flags
@@ -84,6 +109,20 @@ def scaling(
     ranks: Annotated[str | None, Option(metavar="1,2,4", help="The rank counts to run.")] = None,
     sweeps: Annotated[
         int | None, Option(help=f"Plain sweeps in each run. {_DEFAULT_SWEEPS} by default.")
+    ] = None,
+    accelerated: Annotated[
+        bool, Option("--accelerated", help="Time the accelerated iteration, to convergence or for --sweeps.")
+    ] = False,
+    error: Annotated[float | None, Option(help="Time a reduction to this error, as for reduce.")] = None,
+    amplitude: Annotated[str | None, Option(metavar="A[,A…]", help="With --error, as for reduce.")] = None,
+    input_bandwidth: Annotated[
+        float | None, Option(metavar="W", help="With --error: what reduce calls --bandwidth.")
+    ] = None,
+    weak: Annotated[
+        int | None,
+        Option(
+            metavar="CELLS", help="Let the SYSTEM cavity2d or cavity3d grow with the ranks, from this size."
+        ),
     ] = None,
     seed: Annotated[int | None, Option(help="The seed of the random start.")] = None,
     input_scale: Annotated[float | None, Option(help="As for reduce.")] = None,
@@ -107,9 +146,9 @@ def scaling(
     *,
     loading: options.Keywords,
 ) -> None:
-    """Time the same sweeps on several rank counts, and predict larger ones. Run it without mpiexec."""
+    """Time a reduction on several rank counts, and predict larger ones. Run it without mpiexec."""
     _refuse_launcher()
-    positive = {"order": order, "sweeps": sweeps, "groups": groups, "time-limit": time_limit}
+    positive = {"order": order, "sweeps": sweeps, "groups": groups, "time-limit": time_limit, "weak": weak}
     for name, value in (positive | {"latency": latency, "bandwidth": bandwidth}).items():
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"--{name} must be a positive number, not {value}")
@@ -117,6 +156,7 @@ def scaling(
     work = {
         "order": order, "seed": seed, "input-scale": input_scale, "discount": discount,
         "solver": None if solver == "auto" else solver, "memory": memory,
+        "error": error, "amplitude": amplitude, "bandwidth": input_bandwidth,
     }  # fmt: skip
     for name, given in loading.items():
         work[name.replace("_", "-")] = ",".join(map(str, given)) if isinstance(given, list) else given
@@ -131,23 +171,32 @@ def scaling(
     results = [table, *(output / name for name in PLOTS)]
     if all(source.suffix.lower() == ".json" for source in sources):
         unused = work | {"ranks": ranks, "sweeps": sweeps, "launcher": launcher, "time-limit": time_limit}
+        unused |= {
+            "accelerated": accelerated or None,
+            "weak": weak,
+            "input-bandwidth": unused.pop("bandwidth"),
+        }
         if given := [name for name, value in unused.items() if value is not None]:
             raise InputError(f"--{given[0]} is for running a system, not for gathering reports. Leave it out")
         runs = gather(sources)
         _prepare(output, results, sources)
-    elif len(sources) > 1 or order is None or ranks is None:
+    elif len(sources) > 1 or (order is None and error is None) or ranks is None:
         raise InputError(
             "give one system with -r and --ranks, as in -r 20 --ranks 1,2,4, or only .json reports"
         )
     else:
         counts, words = _rank_counts(ranks, "--ranks"), launcher_words(launcher)
-        _prepare(output, results + [file for count in counts for file in run_files(output, count)], sources)
-        work = {name: value for name, value in work.items() if value is not None}
-        work["max-iter"] = sweeps or _DEFAULT_SWEEPS
+        work = _timed_work(work, accelerated, sweeps)
+        if weak and str(sources[0]) not in _CAVITIES:
+            raise InputError(f"--weak grows a built-in flow. Name {' or '.join(_CAVITIES)} as the system")
+        if predict and (weak or error):
+            raise InputError("the cost model covers neither --weak nor --error. Leave out --predict")
+        files = results + [file for count in counts for file in run_files(output, count)]
+        _prepare(output, files, [] if weak else sources)
         limit = time_limit or _DEFAULT_TIME_LIMIT
-        runs = gather(_measure(sources[0], counts, work, groups, words, output, limit))
+        runs = gather(_measure(sources[0], counts, work, groups, words, output, limit, weak), bool(weak))
 
-    study = Study(runs, Network(latency * 1e-6, bandwidth * 1e9), predicted, groups)
+    study = Study(runs, Network(latency * 1e-6, bandwidth * 1e9), predicted, groups, bool(weak))
     study.write_csv(table)
     write_plots(study, output)
     say("\n".join(study.lines()))

@@ -94,6 +94,48 @@ def run_files(folder: Path, ranks: int) -> tuple[Path, Path]:
     return folder / f"ranks-{ranks}.json", folder / f"ranks-{ranks}.log"
 
 
+def _command(launcher: Sequence[str], ranks: int, *arguments: str) -> list[str]:
+    return [
+        *(word.replace("{ranks}", str(ranks)) for word in launcher),
+        sys.executable,
+        "-m",
+        "parqb",
+        *arguments,
+    ]
+
+
+def _launch(command: Sequence[str], ranks: int, product: Path, log: Path, time_limit: float) -> None:
+    """Run a command that succeeds by writing `product`."""
+    status = _run(command, log, time_limit)
+    if status is None:
+        raise ParqbError(
+            f"the run on {ranks} rank(s) was ended after {time_limit:g} s; its output is in {log}. "
+            "Raise --time-limit, or lower --sweeps"
+        )
+    # A run that stops at its iteration limit exits 3, and launchers pass that on in various ways.
+    if not product.exists():
+        tail = "\n".join(log.read_text(errors="replace").splitlines()[-_LINES_SHOWN:])
+        failure = InputError if status == InputError.exit_status else ParqbError
+        raise failure(f"the run on {ranks} rank(s) failed with status {status}. {log} ends:\n{tail}")
+
+
+def weak_cells(dimension: int, cells: int, growth: float) -> int:
+    """The cells a side of the cavity with nearest to `growth` times the velocities of one with `cells`."""
+    return round(((2 * cells - 1) * growth ** (1 / dimension) + 1) / 2)
+
+
+@contextmanager
+def generated(
+    launcher: Sequence[str], ranks: int, arguments: Sequence[str], folder: Path, time_limit: float
+) -> Iterator[Path]:
+    """The file that `parqb generate` writes with these arguments, for the length of the block."""
+    with TemporaryDirectory(prefix=".system-", dir=folder.resolve()) as scratch:
+        system = Path(scratch, "system.h5")
+        command = _command(launcher, ranks, "generate", *arguments, f"--output={system}")
+        _launch(command, ranks, system, run_files(folder, ranks)[1], time_limit)
+        yield system
+
+
 def launch_reduction(
     launcher: Sequence[str], ranks: int, arguments: Sequence[str], folder: Path, time_limit: float
 ) -> Path:
@@ -102,19 +144,8 @@ def launch_reduction(
     # Inside the folder, because other nodes cannot see this one's temporary files.
     with TemporaryDirectory(prefix=".run-", dir=folder.resolve()) as scratch:
         report = Path(scratch, "report.json")
-        command = [word.replace("{ranks}", str(ranks)) for word in launcher]
-        command += [sys.executable, "-m", "parqb", "reduce", *arguments]
-        status = _run([*command, f"--output={scratch}/rom.h5", f"--report={report}"], log, time_limit)
-        if status is None:
-            raise ParqbError(
-                f"the run on {ranks} rank(s) was ended after {time_limit:g} s; its output is in {log}. "
-                "Raise --time-limit, or lower --sweeps"
-            )
-        # A run that stops at its iteration limit exits 3, and launchers pass that on in various ways.
-        if not report.exists():
-            tail = "\n".join(log.read_text(errors="replace").splitlines()[-_LINES_SHOWN:])
-            failure = InputError if status == InputError.exit_status else ParqbError
-            raise failure(f"the run on {ranks} rank(s) failed with status {status}. {log} ends:\n{tail}")
+        files = f"--output={scratch}/rom.h5", f"--report={report}"
+        _launch(_command(launcher, ranks, "reduce", *arguments, *files), ranks, report, log, time_limit)
         text = report.read_text()
     if (started := json.loads(text)["ranks"]) != ranks:
         raise InputError(

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize_scalar, nnls
 
-from parqb.parallel.shares import TSQR_FAN_IN
-from parqb.scaling.reports import PHASES, Measurement
-from parqb.solvers.grouping import SPEED_EXPONENT, even_groups, most_groups, span, speeds
+from parqb.parallel.shares import TSQR_FAN_IN, recycler_columns, serial_share
+from parqb.scaling.reports import Measurement
+from parqb.solvers.grouping import SPEED_EXPONENT, deal_by_cost, even_groups, most_groups, span, speeds
 
-_ROW_PHASES = ("contractions", "projection", "orthogonalisation")
+_ROW_PHASES = ("contractions", "projection", "orthogonalisation", "recycling", "mixing")
 _SERIAL_PHASES = ("small_matrices", "other")
 # In one Krylov iteration, about: the halos of all products and levels, and the sums.
 _HALOS, _SUMS = 16, 5
@@ -47,7 +47,9 @@ class CostModel:
         self.imbalance = _mean([self._imbalance(run) for run in farmed])
         """How much longer the slowest group takes than equal shifts would make it, in shifts."""
         self._packing = _mean([self._local(run, "exchange") * run.ranks for run in farmed])
-        self._parts = {name: self._fit_parts(name) for name in _ROW_PHASES + _SERIAL_PHASES}
+        self._parts = {
+            name: self._fit_parts(name) for name in runs[0].phases if name in _ROW_PHASES + _SERIAL_PHASES
+        }
         # Fewer groups than usual mean that a smaller one lacks the memory, or that the user wants it so.
         held = [min(run.group_sizes) for run in runs if len(run.group_sizes) < self._usual_groups(run.ranks)]
         self._smallest_group = min(held, default=1)
@@ -69,10 +71,26 @@ class CostModel:
         taken = (run.phases["solves"] + run.phases["waiting"]) * self.shifts / (run.solve_seconds @ pace)
         return (taken - span(self.shifts, pace)) / _exposure(pace)
 
+    def exchanged_bytes(self, group_sizes: Sequence[int]) -> np.ndarray:
+        """What each rank sends to others: its rows of all right-hand sides, and of its group's solutions."""
+        ranks, sizes = sum(group_sizes), np.array(group_sizes)
+        dealt = np.bincount(
+            deal_by_cost(np.ones(self.shifts), speeds(group_sizes, self.exponent)), minlength=len(sizes)
+        )
+        shares = (1 / ranks + np.repeat(dealt / self.shifts / sizes, sizes)) / 2
+        # About one part in P is for the rank itself.
+        return self.runs[0].exchanged_bytes * shares * (1 - 1 / ranks) * (len(sizes) > 1)
+
+    def _serial_growth(self, name: str, ranks: int) -> float:
+        """How a phase's unshared work varies with the ranks: the recycler's grows with TSQR's tree."""
+        if name != "recycling":
+            return 1.0
+        shape = self._work["n_v"], recycler_columns(self._work["order"])
+        return serial_share(ranks, *shape)[1] / serial_share(1, *shape)[1]
+
     def _message_seconds(self, group_sizes: Sequence[int]) -> dict[str, float]:
         ranks, groups, r = sum(group_sizes), len(group_sizes), self._work["order"]
-        sweeps, levels, cost = self._work["full_sweeps"], math.ceil(math.log2(ranks)), self._network.seconds
-        exchanged = self.runs[0].exchanged_bytes
+        sweeps, levels, cost = self.runs[0].full_sweeps, math.ceil(math.log2(ranks)), self._network.seconds
         factors = min(ranks - 1, (TSQR_FAN_IN - 1) * math.ceil(levels / math.log2(TSQR_FAN_IN)))
         # The fitted speed of a group already pays for the messages of the largest one that was measured.
         largest_measured = max(max(run.group_sizes) for run in self.runs)
@@ -80,7 +98,9 @@ class CostModel:
         return {
             "solves": cost(more * self.runs[0].krylov_iterations / groups, 0),
             # Four blocks go out and come back in a sweep, and a rank has a piece for each group.
-            "exchange": cost(8 * sweeps * groups, exchanged / ranks) if groups > 1 else 0.0,
+            "exchange": cost(8 * sweeps * groups, self.exchanged_bytes(group_sizes).mean())
+            if groups > 1
+            else 0.0,
             "contractions": sweeps * levels * cost(2, 2 * 8 * r**3),
             "projection": sweeps * levels * cost(4, 2 * 8 * r**2),
             # For V and for W, triangular factors go up TSQR's tree, and blocks come back.
@@ -99,7 +119,8 @@ class CostModel:
         if len(self.runs) == 1 or name == "small_matrices":
             return 0.0, seconds.mean()
         weights = 1 / np.array([run.seconds for run in self.runs])
-        shared, serial = nnls(np.column_stack([weights / ranks, weights]), weights * seconds)[0]
+        growth = np.array([self._serial_growth(name, run.ranks) for run in self.runs])
+        shared, serial = nnls(np.column_stack([weights / ranks, weights * growth]), weights * seconds)[0]
         return shared, serial
 
     def group_sizes(self, ranks: int) -> tuple[int, ...]:
@@ -111,11 +132,14 @@ class CostModel:
         ranks, pace = sum(group_sizes), speeds(group_sizes, self.exponent)
         busy = self.shift_seconds * self.shifts / pace.sum()
         last = self.shift_seconds * (span(self.shifts, pace) + self.imbalance * _exposure(pace))
-        local = {name: shared / ranks + serial for name, (shared, serial) in self._parts.items()}
+        local = {
+            name: shared / ranks + serial * self._serial_growth(name, ranks)
+            for name, (shared, serial) in self._parts.items()
+        }
         local |= {"solves": busy, "waiting": max(0.0, last - busy)}
         local["exchange"] = self._packing / ranks if len(pace) > 1 else 0.0
         messages = self._message_seconds(group_sizes)
-        return {name: float(local[name] + messages.get(name, 0.0)) for name in PHASES}
+        return {name: float(local[name] + messages.get(name, 0.0)) for name in self.runs[0].phases}
 
     def assumptions(self) -> list[str]:
         network, counts = self._network, ", ".join(str(run.ranks) for run in self.runs)

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import TABLEAU_COLORS
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, PercentFormatter
 
 from parqb.files import atomic_write
-from parqb.scaling.reports import PHASES
 from parqb.scaling.study import MEASURED, OVERSUBSCRIBED, PREDICTION, Point, Study
 
 _STYLES: dict[str, dict[str, Any]] = {
@@ -50,7 +50,8 @@ def _phases(axes: Any, study: Study) -> None:
     """Shares, because the seconds of many ranks would be too thin to read beside those of one."""
     points = study.points
     places, bottom = np.arange(len(points)), np.zeros(len(points))
-    for name in PHASES:
+    axes.set_prop_cycle(color=[*TABLEAU_COLORS, "black", "gold"])
+    for name in study.base.phases:
         shares = np.array([point.phases[name] / point.seconds for point in points])
         bars = axes.bar(places, shares, bottom=bottom, label=name.replace("_", " "), edgecolor="white", lw=0)
         bottom += shares
@@ -62,7 +63,7 @@ def _phases(axes: Any, study: Study) -> None:
     axes.set_xticks(places, labels, fontsize=min(8, 70 / len(points)))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.set_ylim(0, 1.07)
-    axes.set_ylabel("share of the sweeps' time")
+    axes.set_ylabel("share of the time")
     handles, names = axes.get_legend_handles_labels()
     axes.legend(handles[::-1], names[::-1], loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from parqb.files import atomic_write
 from parqb.scaling.model import CostModel, Network
-from parqb.scaling.reports import PHASES, Measurement
+from parqb.scaling.reports import ACCELERATED, PHASES, PLAIN, TARGET, Measurement
 
 MEASURED, OVERSUBSCRIBED, PREDICTION = "measured", "oversubscribed", "prediction"
 _DOUBLINGS = 5
@@ -27,7 +27,10 @@ class Point:
 
 
 class Study:
-    """`runs` are in ascending order of ranks. `predict` is by default five doublings of the largest."""
+    """`runs` are in ascending order of ranks. `predict` is by default five doublings of the largest.
+
+    In a `weak` study the system grows with the ranks, and a speed-up is that of the velocities a second.
+    """
 
     def __init__(
         self,
@@ -35,8 +38,9 @@ class Study:
         network: Network,
         predict: Sequence[int] | None = None,
         groups: int | None = None,
+        weak: bool = False,
     ) -> None:
-        self.work = runs[0].work
+        self.work, self.weak = runs[0].work, weak
         self.points = [
             Point(OVERSUBSCRIBED if r.oversubscribed else MEASURED, r.ranks, len(r.group_sizes), r.phases, r)
             for r in runs
@@ -45,7 +49,8 @@ class Study:
         self.base = (sound or self.points)[0]
         """What the speed-up is relative to."""
         self.assumptions: list[str] = []
-        if sound:
+        self._unmodelled = weak or self.work["kind"] == TARGET
+        if sound and not self._unmodelled:
             model = CostModel(runs, network, groups)
             self.assumptions = model.assumptions()
             for ranks in predict or [sound[-1].ranks * 2 ** (k + 1) for k in range(_DOUBLINGS)]:
@@ -55,14 +60,23 @@ class Study:
     def of_kind(self, kind: str) -> list[Point]:
         return [point for point in self.points if point.kind == kind]
 
+    def _size(self, point: Point) -> int:
+        return int((self.work if point.run is None else point.run.work)["n_v"])
+
     def speed_up(self, point: Point) -> float:
-        return self.base.seconds / point.seconds
+        return self.base.seconds / point.seconds * self._size(point) / self._size(self.base)
 
     def efficiency(self, point: Point) -> float:
         return self.speed_up(point) * self.base.ranks / point.ranks
 
     def title(self) -> str:
-        return "n_v = {n_v}, r = {order}, {full_sweeps} plain sweep(s), {solver} solver".format(**self.work)
+        size = "weak scaling from n_v = {n_v}" if self.weak else "n_v = {n_v}"
+        work = {
+            PLAIN: "r = {order}, {full_sweeps} plain sweep(s)",
+            ACCELERATED: "r = {order}, accelerated",
+            TARGET: "to an error target",
+        }[self.work["kind"]]
+        return f"{size}, {work}, {{solver}} solver".format(**self.work)
 
     def lines(self) -> list[str]:
         lines = [
@@ -78,6 +92,8 @@ class Study:
             lines.append(
                 "Oversubscribed runs had more ranks than cores. They are left out of the cost model."
             )
+        if self._unmodelled:
+            return [*lines, "There is no prediction: the cost model covers the sweeps on one system."]
         if not self.assumptions:
             return [*lines, "There is no prediction, because every run was oversubscribed."]
         return [
@@ -89,13 +105,29 @@ class Study:
     def write_csv(self, path: Path) -> None:
         with atomic_write(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file, lineterminator="\n")
+            further = [name for name in self.base.phases if name not in PHASES]
             header = ["kind", "ranks", "groups", "seconds", "speed_up", "efficiency", *PHASES]
-            writer.writerow([*header, "total_seconds", "peak_rss_bytes", "assumptions"])
+            writer.writerow(
+                [
+                    *header,
+                    "total_seconds",
+                    "peak_rss_bytes",
+                    "assumptions",
+                    *further,
+                    "n_v",
+                    "order",
+                    "full_sweeps",
+                ]
+            )
             for point in self.points:
                 figures = [point.seconds, self.speed_up(point), self.efficiency(point)]
                 figures += [point.phases[name] for name in PHASES]
                 row = [point.kind, point.ranks, point.groups, *(f"{figure:.6g}" for figure in figures)]
-                if point.run is None:
-                    writer.writerow([*row, "", "", "; ".join(self.assumptions)])
+                more = [*(f"{point.phases[name]:.6g}" for name in further), self._size(point)]
+                if (run := point.run) is None:
+                    writer.writerow(
+                        [*row, "", "", "; ".join(self.assumptions), *more, self.work["order"], ""]
+                    )
                 else:
-                    writer.writerow([*row, f"{point.run.total_seconds:.6g}", point.run.peak_bytes, ""])
+                    whole_run = f"{run.total_seconds:.6g}", run.peak_bytes
+                    writer.writerow([*row, *whole_run, "", *more, run.order, run.full_sweeps])

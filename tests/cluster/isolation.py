@@ -11,8 +11,7 @@ import pytest
 
 from tests.support.launch import environment, finish, launcher
 
-# The resolver offers no IPv4 address, not even for localhost, until one besides 127.0.0.1 is configured.
-_SET_UP = "ip link set lo up && ip address add 127.0.0.2/8 dev lo && hostname localhost && echo ready && read"
+_SET_UP = "ip link set lo up && hostname localhost && echo ready && read"
 _CHOICES_OF_NETWORK = ("MPIR_CVAR_", "MPICH_", "FI_", "UCX_", "SLURM_", "SBATCH_")
 
 

@@ -99,6 +99,8 @@ def slurm(machine):
         (folder / "munge.key").chmod(0o600)
         for path in (folder, folder / "parqb"):
             path.chmod(0o755)
+        # Slurm's resolver offers no IPv4 address until one besides 127.0.0.1 is configured.
+        slurm("ip", "address", "add", "127.0.0.2/8", "dev", "lo")
         files = [f"--{kind}-file={folder}/munge.{kind}" for kind in ("key", "pid", "log", "seed")]
         slurm("munged", "--force", f"--socket={folder}/munge.socket", *files)
         for daemon in (["slurmctld"], ["slurmd", "-N", "n1"], ["slurmd", "-N", "n2"]):

@@ -97,6 +97,9 @@ def test_a_template_is_words_and_not_a_shell_command():
     ("flags", "message"),
     [
         ([], "-r and --ranks"),
+        (["--ranks", "1", "--weak", "4"], "built-in flow"),
+        (["--ranks", "1", "--error", "0.1", "--sweeps", "2"], "makes no sweeps"),
+        (["--ranks", "1", "--amplitude", "2"], "for --error"),
         (["--ranks", "0,1"], "--ranks must be"),
         (["--ranks", "1", "--bandwidth", "0"], "--bandwidth must be"),
         (["--ranks", "1", "--launcher", "env"], "where the rank count goes"),
@@ -134,3 +137,22 @@ def test_real_runs(tmp_path):
     run_parqb("scaling", "b.h5", "-r", 6, "--ranks", "1", "-o", "b", cwd=tmp_path)
     with pytest.raises(InputError, match="first sweeps differ"):
         scaling(tmp_path / "a" / "ranks-2.json", tmp_path / "b" / "ranks-1.json", "-o", tmp_path / "both")
+
+
+@pytest.mark.slow
+def test_a_weak_study_of_the_accelerated_iteration(tmp_path):
+    run_parqb("scaling", "cavity2d", "--weak", 5, "--accelerated", "-r", 4, "--ranks", "1,2", "-o", tmp_path)
+    one, two = table(tmp_path)
+    assert (one["n_v"], two["n_v"]) == ("162", "338") and float(one["mixing"]) > 0
+    rates = [int(row["n_v"]) / float(row["seconds"]) / int(row["ranks"]) for row in (one, two)]
+    assert float(two["efficiency"]) == pytest.approx(rates[1] / rates[0], rel=1e-4)
+    assert json.loads((tmp_path / "ranks-2.json").read_text())["converged"]
+
+
+@pytest.mark.slow
+def test_a_study_of_an_error_target(tmp_path):
+    flags = "--error", 0.2, "--amplitude", 0.1, "--input-bandwidth", 1
+    run_parqb("scaling", "cavity2d", "--weak", 3, *flags, "--ranks", 1, "-o", tmp_path)
+    (row,), report = table(tmp_path), json.loads((tmp_path / "ranks-1.json").read_text())
+    assert report["target"] == {"error": 0.2, "amplitude": [0.1], "bandwidth": 1}
+    assert 0 < float(row["reference_simulation"]) < float(row["seconds"]) < float(row["total_seconds"])

@@ -1,7 +1,11 @@
+import json
 import math
 
+import numpy as np
 import pytest
 
+from parqb.parallel.shares import recycler_columns, serial_share
+from parqb.reducers.tqb_irka.recycling import most_columns
 from parqb.scaling.model import CostModel, Network
 from parqb.scaling.reports import gather
 from parqb.scaling.study import Study
@@ -46,7 +50,7 @@ def test_unequal_shifts_show_as_waiting(tmp_path):
 
 def test_messages_cost_latency_and_bandwidth(tmp_path):
     phases = predicted(CostModel(runs(tmp_path, [1]), Network(1e-3, 1e8)), 8)
-    assert phases["exchange"] == pytest.approx(8 * SWEEPS * 8 * 1e-3 + 1.0)
+    assert phases["exchange"] == pytest.approx(8 * SWEEPS * 8 * 1e-3 + 7 / 8)
     assert phases["contractions"] == pytest.approx(4.1 / 8 + SWEEPS * 3 * 2 * (1e-3 + 8 * ORDER**3 / 1e8))
 
 
@@ -79,3 +83,27 @@ def test_speed_up_is_relative_to_the_smallest_run(tmp_path):
     study = Study(runs(tmp_path, [1, 1], [1] * 4), FREE)
     assert study.speed_up(study.points[1]) == pytest.approx(6.3 / 3.3)
     assert study.efficiency(study.points[1]) == pytest.approx(6.3 / 3.3 / 2)
+
+
+def test_a_rank_sends_its_share_of_the_sources_and_its_groups_solutions(tmp_path):
+    model = CostModel(runs(tmp_path, [1]), FREE)
+    assert model.exchanged_bytes([1] * 3) == pytest.approx(4e8 * (1 / 3 + np.array([3, 3, 2]) / 8) * 2 / 3)
+    assert not model.exchanged_bytes([4]).any()
+
+
+def test_the_recyclers_serial_share_grows_with_the_tree(tmp_path):
+    def recycling(ranks):
+        return 6 / ranks + 1e-9 * serial_share(ranks, 100_000, recycler_columns(ORDER))[1]
+
+    paths = [
+        write_report(tmp_path, [1] * ranks, plain=False, full_sweeps=3 + ranks % 2) for ranks in (1, 2, 4)
+    ]
+    for path in paths:
+        report = json.loads(path.read_text())
+        for seconds in report["seconds_by_rank"]:
+            seconds["recycling"] = recycling(report["ranks"])
+            seconds["sweeps"] += seconds["recycling"]
+        path.write_text(json.dumps(report))
+    model = CostModel(gather(paths), FREE)
+    assert predicted(model, 512)["recycling"] == pytest.approx(recycling(512))
+    assert recycling(512) > recycling(16) and recycler_columns(ORDER) == most_columns(ORDER) + 2 * ORDER
