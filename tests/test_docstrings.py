@@ -1,0 +1,54 @@
+"""Every public name has a NumPy-style docstring."""
+
+import inspect
+import re
+
+import parqb
+
+
+def public_functions():
+    for name in parqb.__all__:
+        item = getattr(parqb, name)
+        if inspect.isfunction(item):
+            yield name, item
+        elif inspect.isclass(item) and not issubclass(item, BaseException):
+            for member, method in inspect.getmembers(item, inspect.isroutine):
+                if not member.startswith("_") and getattr(method, "__module__", None):
+                    yield f"{name}.{member}", method
+
+
+def section(item, title):
+    found = re.search(rf"^{title}\n-+\n(.*?)(?=^\w[\w ]*\n---|\Z)", inspect.getdoc(item) or "", re.M | re.S)
+    return found[1] if found else ""
+
+
+def entries(text):
+    lines = [line.partition(" : ")[0] for line in text.splitlines() if line[:1].strip()]
+    return {name.strip("* ") for line in lines for name in line.split(",")}
+
+
+def docstring_faults(function):
+    signature = inspect.signature(function)
+    if not inspect.getdoc(function):
+        yield "no docstring"
+    if odd := (set(signature.parameters) - {"self"}) ^ entries(section(function, "Parameters")):
+        yield f"Parameters and the signature differ in {sorted(odd)}"
+    if signature.return_annotation not in (None, "None") and not section(function, "Returns"):
+        yield "no Returns"
+
+
+def test_every_public_function_documents_its_parameters_and_its_result():
+    functions = dict(public_functions())
+    assert {"reduce", "Comparison.plot", "ReducedModel.poles"} <= functions.keys()
+    faults = [f"{name}: {fault}" for name, item in functions.items() for fault in docstring_faults(item)]
+    assert not faults, "\n".join(faults)
+
+
+def test_every_public_class_documents_what_it_takes_or_holds():
+    classes = [item for name in parqb.__all__ if inspect.isclass(item := getattr(parqb, name))]
+    assert all(item.__doc__ for item in classes)
+    for item in (item for item in classes if not issubclass(item, BaseException)):
+        assert section(item, "Parameters") or section(item, "Attributes"), item
+    for item in (parqb.QBSystem, parqb.ReducedModel):  # Those that users make themselves.
+        described = entries(section(item, "Parameters") + section(item, "Attributes"))
+        assert not set(inspect.signature(item).parameters) - described
