@@ -32,6 +32,7 @@ _ROUGH = 3e-3
 
 
 def check_count(count: int) -> None:
+    """Refuse a number of eigenvalues that cannot be asked for."""
     if not (isinstance(count, Integral) and 0 <= count <= MOST_EIGENVALUES):
         raise InputError(f"`count` must be a whole number from 0 to {MOST_EIGENVALUES}, not {count!r}")
 

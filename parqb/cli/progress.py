@@ -13,6 +13,14 @@ if TYPE_CHECKING:
 
 
 class SweepPrinter:
+    """The command's `progress` callback, for use in a `with` block.
+
+    Parameters
+    ----------
+    tol : float
+        The pole change at which the bar is full.
+    """
+
     def __init__(self, tol: float) -> None:
         self._digits = -math.log10(min(max(tol, 1e-16), 0.1))
         self._cheap = 0

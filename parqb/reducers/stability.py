@@ -20,6 +20,8 @@ _DENSE_AFFORDABLE = 1500
 
 
 class Stability(NamedTuple):
+    """The system's rightmost eigenvalue, and the discount that the run uses."""
+
     rightmost: complex | None
     """None if it was not computed."""
     discount: float

@@ -18,7 +18,15 @@ _PASSES = 4
 
 
 class Projector:
-    """The orthogonal projector I − Gᵀ (G Gᵀ)⁻¹ G onto the null space of a constraint matrix G."""
+    """The orthogonal projector I − Gᵀ (G Gᵀ)⁻¹ G onto the null space of a constraint matrix G.
+
+    Parameters
+    ----------
+    constraint : Mat
+        G.
+    velocity, pressure : Layout
+        Of its columns and of its rows.
+    """
 
     def __init__(self, constraint: Mat, velocity: Layout, pressure: Layout) -> None:
         self._velocity, self._pressure = velocity, pressure

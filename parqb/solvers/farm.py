@@ -24,7 +24,14 @@ from parqb.solvers.shifted import TIGHT
 class Farm(Destroyable):
     """Each group has its own copy of the pencil, and keeps its shifts for both stages of a sweep.
 
-    `between_solves` is called with the group's communicator, and may raise a `ParqbError` on all of it.
+    Parameters
+    ----------
+    pencil : Pencil
+    plan : Plan
+        The solver, and the sizes of the groups.
+    watch : Stopwatch
+    between_solves : callable
+        Called with the group's communicator. It may raise a `ParqbError` on all of that group.
     """
 
     def __init__(

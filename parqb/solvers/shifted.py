@@ -18,6 +18,8 @@ TIGHT = 1e-11
 
 
 class Solution(NamedTuple):
+    """This rank's rows of the two parts of a solution."""
+
     velocity: np.ndarray
     pressure: np.ndarray
 
@@ -45,6 +47,11 @@ class ShiftedSolver(Destroyable):
     """Solves K(σ) [v; p] = [rhs; constraint], or with the plain transpose of K(σ).
 
     It keeps the set-up of up to `capacity` shifts. Further shifts take turns in the last slot used.
+
+    Parameters
+    ----------
+    pencil : Pencil
+    capacity : int
     """
 
     def __init__(self, pencil: Pencil, capacity: int = 1) -> None:
@@ -93,7 +100,20 @@ class ShiftedSolver(Destroyable):
     ) -> Solution:
         """Solve for a vector or a block. The result is real if the shift and the right-hand side are.
 
-        `guess` is a velocity near the solution. Only iterative solvers use it, and a loose `tolerance`.
+        Parameters
+        ----------
+        shift : complex
+        rhs, constraint : ndarray
+            This rank's velocity and pressure rows of the right-hand side. `constraint` defaults to zero.
+        transpose : bool
+        guess : ndarray, optional
+            A velocity near the solution. Only iterative solvers use it.
+        tolerance : float
+            The relative residual at which an iterative solver may stop.
+
+        Returns
+        -------
+        Solution
         """
         shift = complex(shift)
         top = rhs if rhs.ndim == 2 else rhs[:, None]

@@ -126,7 +126,9 @@ class Iteration:
         except SolverError:
             if not full:
                 return schedule.end_cheap_sweeps()
-            if self._stable or target.clearance >= _CLEARANCES[-1]:
+            # A Krylov solver that fails on a stable system has another reason, and each try is slow.
+            futile = self._stable and self._job.farm.plan.solver != "direct"
+            if futile or target.clearance >= _CLEARANCES[-1]:
                 raise
             return self._widen_clearance()
         latest = swept.result

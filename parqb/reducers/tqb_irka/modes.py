@@ -10,6 +10,8 @@ from parqb.errors import SolverError
 
 @dataclass(frozen=True)
 class Modes:
+    """The columns of `Y` and the rows of `X` are the right and left eigenvectors of the kept modes."""
+
     poles: np.ndarray
     """All r eigenvalues."""
     shifts: np.ndarray
@@ -32,6 +34,7 @@ class Modes:
 
 
 def diagonalise(A: np.ndarray) -> Modes:
+    """The modes of a real matrix, slowest first. Of a conjugate pair the upper one is kept."""
     try:
         poles, Y = np.linalg.eig(A)
         poles, Y = poles.astype(complex), Y.astype(complex)

@@ -103,7 +103,15 @@ class _Subspace:
 
 
 class Recycler:
-    """`Solves` within two subspaces of bounded size, one for V and one for W."""
+    """`Solves` within two subspaces of bounded size, one for V and one for W.
+
+    With a basis S and test vectors T on the other constraint, K(σ)⁻¹ b ≈ S (σ Tᵀ E S − Tᵀ A S)⁻¹ Tᵀ b.
+
+    Parameters
+    ----------
+    target : Target
+    order : int
+    """
 
     def __init__(self, target: Target, order: int) -> None:
         self._watch = target.watch

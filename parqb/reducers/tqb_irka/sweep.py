@@ -12,6 +12,8 @@ from parqb.reducers.tqb_irka.target import Iterate, Target
 
 
 class Solves(Protocol):
+    """The shifted solves of one sweep: `begin` names the shifts σ_i for the calls of `solve` that follow."""
+
     def begin(self, shifts: np.ndarray) -> None: ...
 
     def solve(self, sides: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -20,6 +22,8 @@ class Solves(Protocol):
 
 @dataclass
 class Sweep:
+    """What one sweep found."""
+
     result: Iterate
     solutions: list[list[np.ndarray]]
     """Real columns that span V1 and V2, and W1 and W2."""
@@ -39,6 +43,17 @@ def sweep(target: Target, model: Iterate, solves: Solves) -> Sweep:
 
     Λ is diagonal, so column i of each is one saddle-point solve at the shift −λ_i. The new bases span
     V1 + V2 and W1 + W2.
+
+    Parameters
+    ----------
+    target : Target
+    model : Iterate
+    solves : Solves
+        Full-size ones, or Galerkin solves in the recycled subspaces.
+
+    Returns
+    -------
+    Sweep
     """
     modes = model.modes
     X, Y = modes.X, modes.Y

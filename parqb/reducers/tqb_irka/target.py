@@ -41,6 +41,14 @@ class Target:
 
     Scaling the input is scaling H and N_k. The products u ⊗ u, and an initial state as an impulse, join B
     as further inputs.
+
+    Parameters
+    ----------
+    dynamics : Dynamics
+    watch : Stopwatch
+    input_scale : float
+        γ.
+    discount : float
     """
 
     def __init__(self, dynamics: Dynamics, watch: Stopwatch, input_scale: float = 1.0, discount: float = 0.0):
@@ -120,5 +128,6 @@ class Target:
         return W, W @ np.linalg.pinv(inner(W, EV)).T
 
     def modes(self, A: np.ndarray) -> Modes:
+        """The eigendecomposition, from rank 0."""
         with self.watch.phase("small_matrices"):
             return on_root(self.comm, lambda: diagonalise(A))
