@@ -9,6 +9,8 @@ from parqb.analysis.mesh import Mesh
 from parqb.analysis.summary import finite_or_none
 from parqb.rom.model import ReducedModel
 
+_TIME_STEPPING_ERROR = 1e-5
+
 
 class Fields(NamedTuple):
     """Velocities at one time, in the user's order of unknowns."""
@@ -47,6 +49,8 @@ class Responses:
     seconds: dict[str, float]
     label: str = "full"
     """What the plots call the origin of `full`."""
+    estimate_uncertainty: float | None = None
+    settled: bool = True
     fields: Fields | None = None
     gains: Gains | None = None
 
@@ -65,6 +69,20 @@ class Responses:
         """The same ratio for each output."""
         return self._relative_error(0)
 
+    @property
+    def error_text(self) -> str:
+        """The error in words, which for an estimate say how far it can be trusted."""
+        error, uncertainty = self.error, self.estimate_uncertainty
+        if uncertainty is None:
+            return f"{error:.1e}"
+        if not self.settled:
+            return f"perhaps {error:.0e}, on a reference that has not settled"
+        # No simulation is more exact than its time steps.
+        uncertainty = max(uncertainty, _TIME_STEPPING_ERROR)
+        if error < 2 * uncertainty:
+            return f"estimated to be below {error + uncertainty:.1e}"
+        return f"estimated at {error:.2e} ± {uncertainty:.0e}"
+
     def report(self) -> dict[str, Any]:
         """The errors and run times, as the `report` file holds them.
 
@@ -82,4 +100,8 @@ class Responses:
             "output_errors": [finite_or_none(error) for error in self.output_errors],
             "largest_differences": abs(self.full - self.reduced).max(axis=0).tolist(),
             "seconds": dict(self.seconds),
-        }
+        } | (
+            {}
+            if self.estimate_uncertainty is None
+            else {"estimate_uncertainty": finite_or_none(self.estimate_uncertainty)}
+        )

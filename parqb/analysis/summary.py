@@ -70,6 +70,7 @@ def model_facts(model: ReducedModel, count: int | None, other: ReducedModel | No
         **norm_facts(model),
         **distance,
         **_convergence_facts(model),
+        **{name: model.settings.get(name) for name in ("estimated_error", "reference_settled", "range")},
         "settings": model.settings,
         "versions": model.versions,
     }

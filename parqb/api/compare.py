@@ -25,6 +25,9 @@ def compare(
     u: Any,
     times: "ArrayLike",
     *,
+    estimate: bool = False,
+    estimate_tol: Positive | None = None,
+    reference: File | None = None,
     solver: Solver = "auto",
     tol: Positive | None = None,
     fixed_steps: bool = False,
@@ -53,6 +56,12 @@ def compare(
         As for `simulate`. Only rank 0's input and `times` count.
     times : array of shape (k,)
         The increasing times at which the outputs are compared.
+    estimate : bool
+        Do not simulate the full system. Estimate the error against a reference model grown for this input.
+    estimate_tol : float, optional
+        The uncertainty to reach in that estimate. By default a fifth of the error, or 1e-4 if that is more.
+    reference : path, optional
+        Save that reference model in this file, and go on from it if it exists.
     solver : {"auto", "direct", "fieldsplit"}
         MUMPS, or Krylov solves with a Schur fieldsplit.
     tol : float, optional

@@ -17,6 +17,7 @@ from parqb.analysis.frequency import plotted_gains
 from parqb.analysis.provenance import check_origin, check_sizes
 from parqb.analysis.simulation import SYSTEM_TOLERANCE, checked_input, output_at, trajectory
 from parqb.api.comparison import Comparison
+from parqb.api.estimating import estimated_response
 from parqb.api.keywords import is_path
 from parqb.api.loading import SystemFile, sizes
 from parqb.api.simulate import _watching
@@ -44,6 +45,9 @@ _FULL_SIZE_ARRAYS: dict[str, Any] = dict.fromkeys(
 class CompareOptions:
     """`parqb.compare` describes them."""
 
+    estimate: bool
+    estimate_tol: float | None
+    reference: PathLike | None
     solver: str
     tol: float | None
     fixed_steps: bool
@@ -79,6 +83,9 @@ class Baseline:
     """Its name in the plots."""
     steps: Generator[tuple[np.ndarray, np.ndarray], None, None]
     """At each time, the outputs and this rank's rows of w. Every rank reads it to its end."""
+    uncertainty: float | None = None
+    """Of an estimate's outputs, relative to their motion."""
+    settled: bool = True
 
 
 def _full_simulation(
@@ -94,12 +101,30 @@ def _full_simulation(
     return Baseline("full", steps())
 
 
+def _reference_run(
+    dynamics: Dynamics,
+    signal: InputSignal,
+    times: np.ndarray,
+    reduced: np.ndarray,
+    options: CompareOptions,
+    tell: Messenger,
+) -> Baseline:
+    found, basis = estimated_response(
+        dynamics, signal, times, reduced, options.estimate_tol, options.reference, tell
+    )
+    wanted = options.draws_fields or options.paraview is not None
+    steps = ((y, basis @ x if wanted else x[:0]) for y, x in zip(found.outputs, found.x, strict=True))
+    return Baseline("reference", steps, found.uncertainty, found.settled)
+
+
 def _check_request(options: CompareOptions, times: np.ndarray, sources: list[PathLike]) -> None:
     checked_tolerance(options.tol, options.fixed_steps, SYSTEM_TOLERANCE)
     if options.field_time is not None and not times[0] <= options.field_time <= times[-1]:
         raise InputError(f"`field_time` must be from {times[0]:g} to {times[-1]:g}, not {options.field_time}")
     if options.field_time is not None and not options.draws_fields:
         warnings.warn("`field_time` is ignored, because no fields are drawn", ParqbWarning, stacklevel=4)
+    if not options.estimate and (options.estimate_tol or options.reference):
+        raise InputError("`estimate_tol` and `reference` need `estimate=True`")
     if options.figure_format != "png" and options.figures is None:
         warnings.warn("`figure_format` is ignored without `figures`", ParqbWarning, stacklevel=4)
     if options.plot is not None:
@@ -110,7 +135,7 @@ def _check_request(options: CompareOptions, times: np.ndarray, sources: list[Pat
         if folder is not None:
             make_folder(folder)
     series = [] if options.paraview is None else series_files(Path(options.paraview))
-    check_outputs([options.plot, options.report, *options.figure_paths, *series], sources)
+    check_outputs([options.plot, options.report, options.reference, *options.figure_paths, *series], sources)
 
 
 def _has_fields(system: DistributedSystem, rom: ReducedModel, options: CompareOptions) -> bool:
@@ -136,8 +161,10 @@ def _compare(
 
     def simulate_model() -> tuple[np.ndarray, np.ndarray, float]:
         nonlocal states
+        # Without its settings a model does not ask for the check that this is.
+        quiet = replace(rom, **_FULL_SIZE_ARRAYS, settings={})
         began = time.perf_counter()
-        run = rom.simulate(signal, times, **options.stepping, full_output=True)
+        run = quiet.simulate(signal, times, **options.stepping, full_output=True)
         assert run.states is not None
         states = run.states
         return run.outputs, run.inputs, time.perf_counter() - began
@@ -158,7 +185,10 @@ def _compare(
                 paraview=options.paraview,
             )
         full, full_seconds, resumed = np.empty_like(reduced), 0.0, time.perf_counter()
-        baseline = _full_simulation(dynamics, signal, times, options, tell)
+        if options.estimate:
+            baseline = _reference_run(dynamics, signal, times, reduced, options, tell)
+        else:
+            baseline = _full_simulation(dynamics, signal, times, options, tell)
         with closing(baseline.steps) as steps:
             for step, (y, w) in enumerate(steps):
                 full[step] = y
@@ -175,6 +205,8 @@ def _compare(
             reduced=reduced,
             seconds=comm.bcast({"full": full_seconds, "reduced": reduced_seconds}),
             label=baseline.label,
+            estimate_uncertainty=baseline.uncertainty,
+            settled=baseline.settled,
             fields=None if recorder is None else recorder.fields(),
             gains=plotted_gains(dynamics, rom) if options.gains or options.plot is not None else None,
         )

@@ -23,6 +23,11 @@ class Comparison(Responses):
         ‖y − ŷ‖ / ‖y − y(0)‖, in the Frobenius norm. It is not finite if y never moves.
     output_errors : ndarray of shape (outputs,)
         The same ratio for each output.
+    estimate_uncertainty : float or None
+        With ``estimate=True``, `full` is the reference model's response, and this is how far `error` may be
+        from the true one. An error below twice this is not resolved.
+    settled : bool
+        False if that reference did not reach its tolerance.
     seconds : dict
         The run times of the "full" and the "reduced" simulation.
     """

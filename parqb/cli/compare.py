@@ -3,13 +3,14 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument
+from typer import Argument, Exit
 
 from parqb.api import compare as api
 from parqb.api.loading import SystemFile
 from parqb.cli import options
 from parqb.cli.console import parallel_world, say
 from parqb.cli.flags import flags_of
+from parqb.cli.reduce import IMPERFECT_MODEL
 
 
 def _say_errors(report: dict[str, Any]) -> None:
@@ -22,8 +23,6 @@ def _say_errors(report: dict[str, Any]) -> None:
     ):
         say(f"y{k + 1:<8}{text(error):17}{gap:.3e}")
     say(f"overall  {text(report['error']):17}{max(report['largest_differences']):.3e}")
-    full, reduced = report["seconds"]["full"], report["seconds"]["reduced"]
-    say(f"run time: full {full:.3g} s, reduced {reduced:.3g} s ({full / reduced:.1f} times as fast)")
 
 
 @options.system_flags
@@ -43,3 +42,11 @@ def compare(
     with parallel_world():
         comparison = api.compare(SystemFile(source, loading), model, signals, times, **keywords, progress=say)
     _say_errors(comparison.report())
+    full, reduced = comparison.seconds["full"], comparison.seconds["reduced"]
+    if comparison.estimate_uncertainty is None:
+        return say(
+            f"run time: full {full:.3g} s, reduced {reduced:.3g} s ({full / reduced:.1f} times as fast)"
+        )
+    say(f"the error is {comparison.error_text}; the reference took {full:.3g} s")
+    if not comparison.settled:
+        raise Exit(IMPERFECT_MODEL)

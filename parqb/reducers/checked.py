@@ -1,5 +1,6 @@
 """What the methods share that build on the reference model, and estimate their own error."""
 
+import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,14 +9,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from parqb.analysis.summary import finite_or_none
-from parqb.errors import InputError
+from parqb.errors import InputError, ParqbWarning
 from parqb.files import PathLike
 from parqb.linearised.dynamics import parameter_range
 from parqb.parallel.failure import on_root
 from parqb.reducers.interface import Footprint, Job, Outcome, Reducer
 from parqb.reference import storage
 from parqb.reference.galerkin import GalerkinModel
-from parqb.reference.growth import Reference, largest_order, vectors_held
+from parqb.reference.growth import SHIFTS, Reference, largest_order, may_be_rough, vectors_held
 from parqb.reference.linear_study import LinearStudy
 from parqb.reference.range_probe import RangeProbe
 from parqb.reference.range_study import RangeStudy
@@ -27,9 +28,6 @@ from parqb.system.distributed import DistributedSystem
 
 _EXPECTED_ORDER = 120
 """The order of the reference that the plan leaves room for. It may grow beyond, as far as memory allows."""
-_SHIFTS = 4
-_ROUGH_FROM_ERROR = 1e-4
-"""Down to this error, a tensor with six digits is as good as an exact one."""
 
 
 class Trial(NamedTuple):
@@ -72,6 +70,10 @@ class Checked(Reducer):
                 "the error of a nonlinear system depends on its inputs. Say which the model is for: give "
                 "their largest size with `amplitude`, or examples with `train`"
             )
+        if self.plot is not None:
+            from parqb.plots.style import check_format
+
+            check_format(self.plot)
         if self.reference is not None:
             storage.holds_reference(system.comm, self.reference)
         on_root(system.comm, lambda: self._sampled_signals(system.inputs, self.bandwidth or 0.0).shape)
@@ -84,7 +86,7 @@ class Checked(Reducer):
 
     def footprint(self, system: DistributedSystem, order: int | None) -> Footprint:
         size = min(max(_EXPECTED_ORDER, 2 * (order or 0)), system.n_v - system.n_p)
-        return Footprint(size, _SHIFTS, vectors_held(size))
+        return Footprint(size, SHIFTS, vectors_held(size))
 
     def _sampled_signals(self, inputs: int, bandwidth: float) -> np.ndarray:
         times = InputRange.sample_times(self.train_time or 0.0, bandwidth)
@@ -119,12 +121,11 @@ class Checked(Reducer):
         return inputs
 
     def _reference(self, job: Job) -> Reference:
-        dynamics, plan = job.dynamics.with_parameter_as_input(), job.farm.plan
-        rough = plan.solver != "direct" and (self.error or 0) >= _ROUGH_FROM_ERROR
+        dynamics, plan = job.dynamics.solved_by(job.farm.plan.solver).with_parameter_as_input(), job.farm.plan
         planned = self.footprint(dynamics.system, job.order)
         set_aside = 8 * planned.vectors * dynamics.velocity.size / dynamics.comm.size + 32 * planned.order**3
         spare = plan.usable_bytes_per_rank - plan.expected_bytes_per_rank + set_aside
-        galerkin = GalerkinModel(dynamics, job.watch, rough=rough)
+        galerkin = GalerkinModel(dynamics, job.watch, rough=may_be_rough(dynamics, self.error or 1.0))
         return Reference(galerkin, job.farm, job.stop, job.tell, largest_order(dynamics, spare))
 
     def _study(self, job: Job, reference: Reference) -> tuple[Study, Callable[[], None]]:
@@ -138,6 +139,8 @@ class Checked(Reducer):
             "amplitude": np.ravel(0 if self.amplitude is None else self.amplitude).tolist(),
         }
         problem["training_data"] = np.linalg.norm(signals + signals[:, ::-1] / 2 + 1, axis=1).ravel().tolist()
+        if checkpoint is not None:
+            checkpoint.check_steady_state(job.dynamics.v_steady)
         if checkpoint is not None and checkpoint.exists:
             state = storage.resume(checkpoint, problem, reference)
         elif self.reference is not None and storage.holds_reference(system.comm, self.reference):
@@ -178,6 +181,8 @@ class Checked(Reducer):
         trials = sorted(trials)
         for line in _table(trials, outcome.rom.order, error):
             job.tell(line)
+        if settled:
+            job.tell(f"the estimated error is {error:.1e}, with an uncertainty of {study.uncertainty:.0e}")
         self._judge(job, outcome, error, None if settled else _doubt(reference, study), reference.stopped_by)
         outcome.chosen |= {
             "estimated_error": finite_or_none(error),
@@ -191,7 +196,21 @@ class Checked(Reducer):
         ]
         if self.reference is not None:
             outcome.companions.append((self.reference, storage.as_model(reference), reference.galerkin.bases))
+        if self.plot is not None:
+            on_root(job.dynamics.comm, lambda: self._draw(outcome))
         return outcome
+
+    def _draw(self, outcome: Outcome) -> None:
+        """The model has not been written yet, and a picture is no reason to lose it."""
+        from parqb.plots.orders import error_against_order
+
+        assert self.plot is not None
+        try:
+            error_against_order(
+                {"order": outcome.rom.order} | outcome.chosen | outcome.report, self.error, self.plot
+            )
+        except InputError as failure:
+            warnings.warn(f"the plot was not drawn: {failure}", ParqbWarning, stacklevel=2)
 
     def _judge(self, job: Job, outcome: Outcome, error: float, doubt: str | None, cause: str | None) -> None:
         """A target counts as met only on a reference that has settled."""

@@ -14,6 +14,10 @@ from parqb.parallel.stopping import Interrupted, StopRequest
 from parqb.reference.galerkin import GalerkinModel
 from parqb.solvers.farm import Farm
 
+SHIFTS = 4
+"""How many shifts a round solves with, at most."""
+
+_ROUGH_FROM_ERROR = 1e-4
 _LOOSE = 1e-2
 """The relative residual of a solve. What it misses is part of the next round's residual."""
 _SHIFT_RATIO = 5.0
@@ -53,6 +57,11 @@ class GrowthRecord:
     measured_size: int = 0
     exact: bool = False
     """Whether the residuals had no new direction to give."""
+
+
+def may_be_rough(dynamics: Dynamics, error: float) -> bool:
+    """Whether a tensor with six digits will do. Only exact solves make a run reproducible beyond that."""
+    return dynamics.solver != "direct" and error >= _ROUGH_FROM_ERROR
 
 
 def vectors_held(order: Any) -> Any:

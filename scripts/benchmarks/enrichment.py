@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from checked_cases import TEST_INPUTS
 
 import parqb
 from parqb.api.system import distributed
@@ -18,18 +19,6 @@ from parqb.parallel.runtime import MPI
 ORDER = 40
 TRAINING = {"train": "3*sin(0.3*t+0.12*t^2)", "train_time": 30.0}
 TIMES = np.linspace(0, 10, 101)
-INPUTS = (
-    "0.05*(1-exp(-3*t))",
-    "0.3*sin(2*t)",
-    "1.5*sin(0.5*t)*cos(4*t)",
-    "-2*(1-exp(-t))",
-    "4*exp(-2*(t-2)^2)",
-    "2*sin(0.9*t)+2*sin(3.1*t)",
-    "5*sin(7*t)",
-    "2*t^2*exp(-t/2)*sin(2*pi*t/5)",
-    "-2*t^2*exp(-t/2)*sin(2*pi*t/5)",
-    "4*(1-exp(-3*t))",
-)
 METHODS = {"POD–Galerkin": {"method": "pod", **TRAINING}, "TQB-IRKA": {}, "enriched": TRAINING}
 CASES = ("generated", "summed", "0,3")
 
@@ -59,14 +48,15 @@ def relative_error(model: parqb.ReducedModel, u: str, reference: np.ndarray) -> 
 def measure(system: parqb.QBSystem) -> tuple[list[str], bool]:
     """The lines of one table, and whether it meets the targets."""
     models = [parqb.reduce(system, ORDER, **options).rom for options in METHODS.values()]
-    references = {u: parqb.simulate(system, u, TIMES) for u in INPUTS}
+    references = {u: parqb.simulate(system, u, TIMES) for u in TEST_INPUTS}
     errors = np.array([[relative_error(model, u, y) for model in models] for u, y in references.items()])
     pod, plain, enriched = errors.T
     mean, least = np.exp(np.log(pod / enriched).mean()), (pod / enriched).min()
     worst, chosen = plain.max() / enriched.max(), models[-1].settings
     lines = [f"| input | {' | '.join(METHODS)} |", "| --- " * 4 + "|"]
     lines += [
-        f"| `{u}` | {' | '.join(f'{e:.1e}' for e in row)} |" for u, row in zip(INPUTS, errors, strict=True)
+        f"| `{u}` | {' | '.join(f'{e:.1e}' for e in row)} |"
+        for u, row in zip(TEST_INPUTS, errors, strict=True)
     ]
     lines += [
         f"\nchosen: {chosen['pod_modes']} POD modes, input scale {chosen['input_scale']:.2f}",

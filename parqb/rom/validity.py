@@ -1,0 +1,58 @@
+"""Warnings for a run that a model was not made for."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+_REMEDY = "Check the error for this input with `parqb compare --estimate`"
+_OVERSHOOT = 1.02
+_FAST_SHARE = 0.2
+"""A jump spreads some energy over all frequencies, and is no reason to warn."""
+_STRONGLY_NONLINEAR = 0.1
+"""Beyond this share of the response, the higher Volterra kernels, which TQB-IRKA neglects, matter."""
+_SAMPLES = 2048
+
+
+def _fast_share(u: np.ndarray, duration: float, bandwidth: float) -> float:
+    """The share of the energy that is clearly above the bandwidth, seen through a Hann window."""
+    energy = (abs(np.fft.rfft(u * np.hanning(len(u))[:, None], axis=0)) ** 2).sum(axis=1)
+    fast = 2 * np.pi / duration * (np.arange(len(energy)) - 1) > 1.1 * bandwidth
+    return float(energy[fast].sum() / (energy.sum() or 1.0))
+
+
+def range_warning(
+    limits: Mapping[str, Any],
+    slowest_rate: float,
+    times: np.ndarray,
+    u: np.ndarray,
+    signal: Callable[[float], np.ndarray] | None,
+) -> str | None:
+    """`u` is the applied input at `times`, and `signal` gives it between them if that is known."""
+    duration, even = float(times[-1] - times[0]), np.linspace(times[0], times[-1], _SAMPLES)
+    if signal is None:
+        samples = np.column_stack([np.interp(even, times, column) for column in u.T])
+    else:
+        samples = np.array([signal(t) for t in even])
+    peaks, amplitude = abs(np.vstack([u, samples])).max(axis=0), np.asarray(limits["amplitude"])
+    if len(beyond := np.flatnonzero(peaks > _OVERSHOOT * amplitude)):
+        k = beyond[0]
+        left = f"|u{k + 1}| reaches {peaks[k]:.3g}, above the amplitude {amplitude[k]:.3g}"
+    elif duration and _fast_share(samples, duration, limits["bandwidth"]) > _FAST_SHARE:
+        left = f"it is faster than the bandwidth, {limits['bandwidth']:.3g} rad per unit time"
+    elif duration > 2 * limits["duration"] and slowest_rate * limits["duration"] < 2:
+        left = f"it lasts beyond t = {limits['duration']:g}, by which this flow has not settled"
+    else:
+        return None
+    return f"the input leaves the range that this model was checked for: {left}. {_REMEDY}"
+
+
+def nonlinearity_warning(y: np.ndarray, linear: np.ndarray) -> str | None:
+    """`linear` is what the model's linear part makes of the same run."""
+    gap, motion = np.linalg.norm(y - linear), np.linalg.norm(y - y[0])
+    if not gap > _STRONGLY_NONLINEAR * motion > 0:
+        return None
+    return (
+        f"this input is strongly nonlinear for the model: its linear part is {gap / motion:.0%} off, and its "
+        f"own error has not been estimated. {_REMEDY}"
+    )
