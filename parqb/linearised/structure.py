@@ -49,9 +49,9 @@ class Constraints:
         """The nearest block with A21 V = 0."""
         return block if self.trial is None else self.trial(block)
 
-    def project_test(self, block: np.ndarray) -> np.ndarray:
+    def project_test(self, block: np.ndarray, violation_allowed: float = 0.0) -> np.ndarray:
         """The nearest block with A12ᵀ W = 0. Of a force, this removes the part that a pressure balances."""
-        return block if self.test is None else self.test(block)
+        return block if self.test is None else self.test(block, violation_allowed)
 
     def destroy(self) -> None:
         destroy(self.trial, None if self.symmetric else self.test)
@@ -92,7 +92,7 @@ def check_structure(system: DistributedSystem, solver: str) -> Constraints:
             _require_regular(
                 saddle_solver,
                 multiply(system.E11, velocity.probe(2)),
-                "the system is not of index 2: A21 E11⁻¹ A12 is singular. Check that A21 and A12 belong "
-                "together",
+                "the system is not of index 2: A21 E11⁻¹ A12 is singular. It may be of index 3. Otherwise, "
+                "check that A21 and A12 belong together",
             )
     return constraints

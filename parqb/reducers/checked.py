@@ -139,8 +139,6 @@ class Checked(Reducer):
             "amplitude": np.ravel(0 if self.amplitude is None else self.amplitude).tolist(),
         }
         problem["training_data"] = np.linalg.norm(signals + signals[:, ::-1] / 2 + 1, axis=1).ravel().tolist()
-        if checkpoint is not None:
-            checkpoint.check_steady_state(job.dynamics.v_steady)
         if checkpoint is not None and checkpoint.exists:
             state = storage.resume(checkpoint, problem, reference)
         elif self.reference is not None and storage.holds_reference(system.comm, self.reference):

@@ -17,6 +17,8 @@ from parqb.rom.model import ReducedModel
 
 _DEPENDENT = 1e-9
 """A direction is rounding error if orthogonalisation leaves less than this share of the candidates."""
+_PRESSURE_LEFT = 1e-5
+"""Of a rough residual. The solve puts what is left into its pressure, where it does no harm."""
 _COLUMNS_AT_ONCE = 16
 
 
@@ -143,7 +145,7 @@ class GalerkinModel:
                 w = self.basis @ x[:, some]
                 force = dynamics.linear_force(w, u[:, some]) if linear else dynamics.force(w, u[:, some])
                 force -= multiply(dynamics.E, self.basis @ slope[:, some])
-                residuals[:, some] = dynamics.constraints.project_test(force)
+                residuals[:, some] = dynamics.constraints.project_test(force, _PRESSURE_LEFT * self._rough)
         return residuals
 
     def residual_weights(self, rate: float) -> np.ndarray:

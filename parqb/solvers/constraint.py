@@ -42,16 +42,18 @@ class Projector:
         pencil = self._cleanup.enter_context(Pencil.unconstrained(self._gram, pressure, smooth=norms))
         self.solver = make_solver(pencil)
 
-    def __call__(self, block: np.ndarray) -> np.ndarray:
+    def __call__(self, block: np.ndarray, violation_allowed: float = 0.0) -> np.ndarray:
+        """The projection, which violates the constraint by rounding, or by this share of a column's norm."""
         if block.ndim == 1:
-            return self(block[:, None])[:, 0]
+            return self(block[:, None], violation_allowed)[:, 0]
+        allowed = max(violation_allowed, _ROUNDING)
         sizes = self._velocity.column_norms(block)
         for _ in range(_PASSES):
             violation = multiply(self._rows, block)
             excess = (self._pressure.column_norms(violation) / np.where(sizes > 0, sizes, 1)).max(initial=0.0)
-            if excess <= _ROUNDING:
+            if excess <= allowed:
                 break
-            tolerance = float(np.clip(0.1 * _ROUNDING / excess, 1e-9, 1e-2))
+            tolerance = float(np.clip(0.1 * allowed / excess, 1e-9, 1e-2))
             multipliers = self.solver.solve(1.0, violation, tolerance=tolerance).velocity
             block = block - multiply(self._rows, multipliers, transpose=True)
         return block
