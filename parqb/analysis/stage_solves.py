@@ -1,10 +1,11 @@
 """The full system in the form that the time stepper takes."""
 
 import math
-from collections import Counter
+from functools import partial
 
 import numpy as np
 
+from parqb.analysis.guesses import RecentSolutions
 from parqb.linearised.dynamics import Dynamics
 from parqb.linearised.structure import pencil_of
 from parqb.parallel.lifetime import Destroyable, owned
@@ -18,6 +19,8 @@ from parqb.stepping.forcing import Forcing
 _KEPT_SHIFTS = 3
 # A preconditioner made for an older Jacobian goes once it needs this many times its fewest iterations.
 _STALE_SLOWDOWN = 2.0
+# A Krylov solve that starts at all should add something new to the recent solutions.
+_LEAST_REDUCTION = 0.3
 
 
 def _affordable_shifts(dynamics: Dynamics) -> int:
@@ -29,19 +32,18 @@ def _affordable_shifts(dynamics: Dynamics) -> int:
 class FullProblem(Destroyable):
     """A `Problem` whose saddle-point solves keep every correction on the constraint.
 
-    With `reuse` it keeps the set-ups of the last few step lengths, and Krylov solves keep their
-    preconditioners when the Jacobian changes.
+    With `reuse` it keeps the set-ups of the last few step lengths. Krylov solves then also keep their
+    preconditioners when the Jacobian changes, and start from a combination of recent solutions.
     """
 
     def __init__(self, dynamics: Dynamics, forcing: Forcing, reuse: bool) -> None:
         self.dynamics, self.forcing = dynamics, forcing
-        self.counts: Counter[str] = Counter()
-        """The work of the solvers that have been destroyed."""
         self._capacity = _affordable_shifts(dynamics) if reuse else 1
-        self._keeps_preconditioner = reuse and dynamics.solver != "direct"
+        self._recent = RecentSolutions(dynamics.velocity) if reuse and dynamics.solver != "direct" else None
+        self._recent_shift: float | None = None
         self._linear = dynamics.H is None and not dynamics.N
         self._jacobian: Mat | None = None
-        if self._keeps_preconditioner and not self._linear:
+        if self._recent is not None and not self._linear:
             self._jacobian = dynamics.A.copy()
         self._make_solver()
 
@@ -52,10 +54,6 @@ class FullProblem(Destroyable):
         self._shifts: list[float] = []
         self._fewest_iterations: dict[float, float] = {}
         self._stale = False
-
-    def _destroy_solver(self) -> None:
-        self.counts += self._solver.counts
-        self._solver.destroy()
 
     def mass(self, x: np.ndarray) -> np.ndarray:
         return multiply(self.dynamics.E, x)
@@ -73,13 +71,12 @@ class FullProblem(Destroyable):
         for matrix, value in zip(dynamics.N, self.forcing(t), strict=False):
             rows = rows + value * to_rows(matrix)
         jacobian = to_petsc(rows, dynamics.velocity)
-        self.counts["jacobians"] += 1
-        if self._keeps_preconditioner and self._jacobian is not None:
+        if self._recent is not None and self._jacobian is not None:
             # The Krylov method multiplies by this very matrix, while its preconditioners hold copies.
             with owned(jacobian):
                 self._jacobian.zeroEntries()
                 self._jacobian.axpy(1.0, jacobian, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-            self._stale = True
+            self._stale, self._recent_shift = True, None
         else:
             self.destroy()
             self._jacobian = jacobian
@@ -91,22 +88,40 @@ class FullProblem(Destroyable):
         if self.dynamics.solver == "direct":
             return self._solver.solve(shift, residual).velocity
         # The pressure's share of the residual never shrinks, and would make a relative tolerance useless.
-        constraints, before = self.dynamics.constraints, self._solver.counts["iterations"]
-        velocity = self._solver.solve(shift, constraints.project_test(residual), tolerance=accuracy).velocity
-        if iterations := self._solver.counts["iterations"] - before:
-            self._renew_if_slow(shift, (iterations + 2) / (1 - math.log10(accuracy)))
-        return constraints.project_trial(velocity)
+        constraints = self.dynamics.constraints
+        force = constraints.project_test(residual)
+        if self._recent is None:
+            return constraints.project_trial(self._solver.solve(shift, force, tolerance=accuracy).velocity)
+        if not 0 < (size := self.norm(force)) < math.inf:
+            return force
+        if shift != self._recent_shift:
+            self._recent.change_operator(partial(self._shifted_product, shift))
+            self._recent_shift = shift
+        guess, remainder = self._recent.guess(force)
+        if (left := self.norm(remainder) / size) <= accuracy:
+            return constraints.project_trial(guess)
+        tolerance, before = min(accuracy / left, _LEAST_REDUCTION), self._solver.counts["iterations"]
+        rest = self._solver.solve(shift, remainder, tolerance=tolerance).velocity
+        self._renew_if_slow(
+            shift, (self._solver.counts["iterations"] - before + 2) / (1 - math.log10(tolerance))
+        )
+        velocity = constraints.project_trial(guess + rest)
+        self._recent.add(velocity)
+        return velocity
+
+    def _shifted_product(self, shift: float, x: np.ndarray) -> np.ndarray:
+        jacobian = self.dynamics.A if self._jacobian is None else self._jacobian
+        return self.dynamics.constraints.project_test(shift * self.mass(x) - multiply(jacobian, x))
 
     def _renew_if_slow(self, shift: float, iterations_per_digit: float) -> None:
         fewest = min(self._fewest_iterations.get(shift, math.inf), iterations_per_digit)
         self._fewest_iterations[shift] = fewest
         if self._stale and iterations_per_digit > _STALE_SLOWDOWN * fewest:
-            self._destroy_solver()
+            self._solver.destroy()
             self._make_solver()
 
     def norm(self, x: np.ndarray) -> float:
         return self.dynamics.velocity.norm(x)
 
     def destroy(self) -> None:
-        self._destroy_solver()
-        destroy(self._jacobian)
+        destroy(self._solver, self._jacobian)

@@ -12,7 +12,7 @@ from parqb.signals.outline import Outline, scan_times, time_resolution
 from parqb.signals.parser import parse, quoted
 
 _SCAN_POINTS = 2048
-_MOST_POINTS = 10**7
+_MOST_POINTS = 4 * 10**6
 # Bisection follows a smooth feature down to this share of the time span.
 _NARROWEST_PULSE = 1e-9
 

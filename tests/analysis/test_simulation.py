@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import parqb
+from parqb.analysis import stage_solves
 from tests.support.dense_systems import integrate_dae, random_arrays
 
 PAPER_INPUT = "2*t^2*exp(-t/2)*sin(2*pi*t/5)"
@@ -62,3 +63,18 @@ def test_the_public_cavity_responds_as_the_reference_does(reference_data):
         y = parqb.simulate(system, PAPER_INPUT, times)
     np.testing.assert_allclose(y[0], expected[0], atol=2e-9)
     assert np.linalg.norm(y - expected) < 1e-4 * np.linalg.norm(expected - expected[0])
+
+
+def test_krylov_work_is_reused_across_steps_and_jacobians(monkeypatch):
+    solvers, make_solver = [], stage_solves.make_solver
+    monkeypatch.setattr(
+        stage_solves, "make_solver", lambda *a: solvers.append(make_solver(*a)) or solvers[-1]
+    )
+    times, work, y = np.linspace(0, 4, 21), {}, {}
+    with parqb.cavity(2, 4, 100.0) as system, system.linearise(solver="fieldsplit") as flow:
+        for name, options in {"fixed": {"fixed_steps": True}, "controlled": {"tol": 1e-3}}.items():
+            y[name] = parqb.simulate(flow, PAPER_INPUT, times, **options)
+            work[name] = len(solvers), sum(solver.counts["iterations"] for solver in solvers)
+            solvers.clear()
+    assert np.linalg.norm(y["fixed"] - y["controlled"]) < 2e-3 * np.linalg.norm(y["fixed"] - y["fixed"][0])
+    assert work["controlled"][0] < work["fixed"][0] and work["controlled"][1] < 0.7 * work["fixed"][1]
