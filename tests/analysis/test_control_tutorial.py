@@ -20,6 +20,7 @@ def test_the_page_shows_the_script_up_to_its_plots():
 
 @pytest.mark.slow
 def test_the_controller_suppresses_the_shedding(tmp_path, monkeypatch):
+    pytest.importorskip("mpi4py.MPI")  # The bundled DOLFINx finds its MPI library only after this.
     pytest.importorskip("dolfinx")
     pytest.importorskip("control")
     monkeypatch.chdir(tmp_path)
