@@ -1,9 +1,10 @@
 #!/usr/bin/env bash
-# Generate the paper's lid-driven cavity, reduce it, and compare the model with it.
-#   [ORDER=30] [CELLS=20] [RANKS=N] run_examples/cavity.sh [FOLDER [flags for parqb compare]]
+# Generate the paper's lid-driven cavity. Make the paper's model and a checked one, and compare each with it.
+#   [ORDER=30] [ERROR=1e-2] [CELLS=20] [RANKS=N] run_examples/cavity.sh [FOLDER [flags for parqb compare]]
 set -euo pipefail
 run=$(dirname -- "$(readlink -f -- "$0")")/../scripts/run
 folder=${1:-results/cavity}
+input='2*t^2*exp(-t/2)*sin(2*pi*t/5)'
 
 # The physical cores that this process may use. Beyond eight, a system this small gains nothing.
 count_cores() {
@@ -30,7 +31,17 @@ status=0
 [[ $status -eq 0 || $status -eq 3 ]] || exit "$status"
 
 # Time steps follow one another, so more ranks would not speed up a system this small.
-"$run" parqb compare "$folder/cavity.h5" "$folder/rom.h5" --input '2*t^2*exp(-t/2)*sin(2*pi*t/5)' --t-end 10 \
+"$run" parqb compare "$folder/cavity.h5" "$folder/rom.h5" --input "$input" --t-end 10 \
     --steps 200 --plot "$folder/compare.png" --report "$folder/compare.json" "${@:2}"
-echo "The model and the plots are in $folder"
+
+# ERROR= leaves the checked model out. Its range of inputs includes the paper's, which peaks at 4.1.
+error=${ERROR-1e-2}
+if [[ -n $error ]]; then
+    "$run" mpiexec -n "$ranks" parqb reduce "$folder/cavity.h5" --error "$error" --amplitude 4.5 --bandwidth 2 \
+        -o "$folder/checked.h5" --report "$folder/checked.json" --plot "$folder/orders.png" || status=$?
+    [[ $status -eq 0 || $status -eq 3 ]] || exit "$status"
+    "$run" parqb compare "$folder/cavity.h5" "$folder/checked.h5" --input "$input" --t-end 10 --steps 200 \
+        --plot "$folder/compare-checked.png" --report "$folder/compare-checked.json"
+fi
+echo "The models and the plots are in $folder"
 exit "$status"

@@ -12,7 +12,7 @@ from tests.support.launch import ROOT, environment, launcher
 
 pytestmark = pytest.mark.slow
 
-REDUCE_FLAGS = ("-r", 12)
+REDUCE_FLAGS = ("--error", 3e-2, "--amplitude", 1, "--bandwidth", 2)
 PIP = sys.executable, "-m", "pip", "--disable-pip-version-check"
 OFFLINE = "--no-index", "--no-deps", "--no-build-isolation"
 

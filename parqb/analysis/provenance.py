@@ -16,6 +16,8 @@ from parqb.system.distributed import DistributedSystem
 
 _SAME = 1e-3
 """The relative gap that two searches for one steady state stay well within."""
+_SAME_IN_A_FAMILY = 2e-2
+"""A model that found its own steady state has the outputs right, and the field less so."""
 _ROUNDING = 1e-10
 _PROBES = 4
 
@@ -47,7 +49,7 @@ def _check_steady_state(rom: ReducedModel, steady: np.ndarray) -> None:
     if rom.v_steady is None or rom.v_steady.shape != steady.shape:
         return
     gap, size = np.linalg.norm(rom.v_steady - steady), max(map(np.linalg.norm, (steady, rom.v_steady)))
-    if gap > _SAME * size:
+    if gap > (_SAME_IN_A_FAMILY if "at_reynolds" in rom.settings else _SAME) * size:
         raise InputError(
             f"the reduced model's steady state differs from the system's by {gap / size:.1%}. {_remedy(rom)}"
         )
@@ -100,7 +102,9 @@ def check_origin(
 
     def warning() -> str | None:
         # Fitting moves A and B away from the projections. Then only the record can show other inputs.
-        names = " and ".join(name for name in foreign if name == "C" or not rom.settings.get("fitted"))
+        # So does a steady state of the model's own.
+        moved = rom.settings.get("fitted") or "at_reynolds" in rom.settings
+        names = " and ".join(name for name in foreign if name == "C" or not moved)
         if names:
             return (
                 "the reduced model was made from another system, or edited: it differs from this system's "

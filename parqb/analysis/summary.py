@@ -71,6 +71,7 @@ def model_facts(model: ReducedModel, count: int | None, other: ReducedModel | No
         **distance,
         **_convergence_facts(model),
         **{name: model.settings.get(name) for name in ("estimated_error", "reference_settled", "range")},
+        "reynolds_range": model.reynolds_range and list(model.reynolds_range),
         "settings": model.settings,
         "versions": model.versions,
     }

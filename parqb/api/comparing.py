@@ -30,7 +30,7 @@ from parqb.linearised.dynamics import Dynamics
 from parqb.parallel.failure import on_root, together
 from parqb.parallel.machine import BlasThreads
 from parqb.parallel.messenger import Messenger
-from parqb.rom.model import ReducedModel, load_rom
+from parqb.rom.model import ONE_REYNOLDS_NUMBER, ReducedModel, load_rom
 from parqb.signals.input import InputSignal, input_on
 from parqb.stepping.adaptive import checked_tolerance
 from parqb.stepping.esdirk import checked_times
@@ -242,6 +242,14 @@ def run_comparison(system: Any, rom: Any, u: Any, times: ArrayLike, options: Com
             rom = load_rom(rom) if is_path(rom) else rom
             if not isinstance(rom, ReducedModel):
                 raise InputError(f"`rom` must be a ReducedModel or its file, not a {type(rom).__name__}")
+            if (
+                rom.reynolds_range is not None
+                and isinstance(system, SystemFile)
+                and "reynolds" in system.keywords
+            ):
+                rom = rom.at(system.keywords["reynolds"])
+            if rom.reynolds_range is not None:
+                raise InputError(ONE_REYNOLDS_NUMBER.format(*rom.reynolds_range))
             _check_request(options, grid, sources)
     with BlasThreads(comm).limited(), ExitStack() as stack:
         file = None

@@ -162,7 +162,7 @@ def system_facts(
     if other is not None:
         _require_small(system)
     facts = _structure_facts(system) | {"reynolds_range": whole.reynolds_range and list(whole.reynolds_range)}
-    with prepared(whole, solver) as dynamics:
+    with prepared(whole, solver, whole_range=True) as dynamics:
         facts["steady_outputs"] = dynamics.y0.tolist()
         estimated = count is None and dynamics.solver != "direct"
         if estimated:

@@ -106,7 +106,9 @@ def _prepare(stack: ExitStack, system: Any, planner: Planner, stop: StopRequest)
     if options.checkpoint is not None and reducer.checkpoints:
         checkpoint = stack.enter_context(Checkpoint(options.checkpoint, inside, reducer.name, options.order))
     with watch.phase("preparation"):
-        dynamics = stack.enter_context(prepared(system, options.solver, options.memory))
+        dynamics = stack.enter_context(
+            prepared(system, options.solver, options.memory, whole_range=reducer.covers_reynolds_range)
+        )
     stop.check(comm)
     with watch.phase("stability_check"):
         stability = assess_stability(dynamics, options.discount, options.stability_check, checkpoint, tell)

@@ -99,7 +99,7 @@ def conclude(
     seconds = comm.allgather({**watch.seconds, "sweeps": 0.0, **spans, "total": watch.elapsed()})
     report = _WITHOUT_SWEEPS | layout | found | outcome.report
     report |= {
-        "seed": given["seed"],
+        "seed": found.get("seed", given["seed"]),
         "abscissa": abscissa,
         "stable_with_discount": abscissa < job.discount,
         "system_stable": None if rightmost is None else rightmost.real < 0,

@@ -297,9 +297,20 @@ def distributed(system: object) -> "DistributedSystem":
 
 
 @contextmanager
-def prepared(system: object, solver: str = "auto", memory: float | None = None) -> Iterator["Dynamics"]:
-    """The dynamics about the steady state: the user's if they made them, or else made for this block."""
-    distributed(system)
+def prepared(
+    system: object, solver: str = "auto", memory: float | None = None, *, whole_range: bool = False
+) -> Iterator["Dynamics"]:
+    """The dynamics about the steady state: the user's if they made them, or else made for this block.
+
+    A system with a range of Reynolds numbers is refused, unless the caller deals with the `whole_range`.
+    """
+    viscous = distributed(system).viscous
+    if viscous is not None and viscous.reynolds_range is not None and not whole_range:
+        low, high = viscous.reynolds_range
+        raise InputError(
+            f"this system covers Re = {low:g} to {high:g}. Choose one value with `reynolds`, or by its "
+            "method at. To reduce it for the whole range, use `error` or `method='balanced'`"
+        )
     check_keywords(QBSystem.linearise, {"solver": solver})
     if isinstance(system, LinearisedSystem):
         yield system._dynamics.solved_by(solver, _total_bytes(system, memory))

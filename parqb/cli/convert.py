@@ -20,13 +20,11 @@ def convert(
 ) -> None:
     """Turn a system into parqb's HDF5 file, or export a reduced model to .mat or .npz."""
     from parqb.rom.file import is_rom_file
-    from parqb.rom.model import load_rom
 
     if is_rom_file(source):
         if is_root():
-            options.warn_of_system_options(source, loading)
             check_outputs([output], [source])
-            load_rom(source).save(output)
+            options.load_model(source, loading).save(output)
         return say(f"wrote {output}")
     with parallel_world() as world:
         from parqb.parallel.failure import on_root

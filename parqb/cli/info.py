@@ -86,8 +86,10 @@ def info(
     if is_rom_file(source):
         if not is_root():
             return
-        options.warn_of_system_options(source, loading | ({} if solver == "auto" else {"solver": solver}))
-        facts = model_facts(load_rom(source), eigenvalues, None if distance is None else load_rom(distance))
+        loading |= {} if solver == "auto" else {"solver": solver}
+        facts = model_facts(
+            options.load_model(source, loading), eigenvalues, None if distance is None else load_rom(distance)
+        )
     else:
         with parallel_world() as world:
             from parqb.analysis.eigenvalues import check_count

@@ -14,6 +14,8 @@ from parqb.errors import InputError
 if TYPE_CHECKING:
     import numpy as np
 
+    from parqb.rom.model import ReducedModel
+
 
 DEFAULT_STEPS = 400
 MOST_STEPS = 10_000_000
@@ -44,9 +46,16 @@ def whole_numbers(text: str, name: str) -> list[int]:
         raise InputError(f"{name} must be whole numbers with commas between them, not {text!r}") from None
 
 
-def warn_of_system_options(path: Path, loading: Keywords) -> None:
-    if loading:
-        warn(f"{path} is a reduced model, so {', '.join(map(flag, loading))} is ignored")
+def load_model(path: Path, loading: Keywords) -> "ReducedModel":
+    """A reduced model, at --reynolds if it covers a range. The other flags for systems are warned of."""
+    from parqb.rom.model import load_rom
+
+    rom, unused = load_rom(path), dict(loading)
+    if rom.reynolds_range is not None and "reynolds" in unused:
+        rom = rom.at(unused.pop("reynolds"))
+    if unused:
+        warn(f"{path} is a reduced model, so {', '.join(map(flag, unused))} is ignored")
+    return rom
 
 
 def time_grid(t_end: float, steps: int) -> "np.ndarray":

@@ -28,7 +28,6 @@ def simulate(
     """Simulate a full system or a reduced model, and write its outputs."""
     from parqb.io.outputs import check_outputs_suffix, write_outputs
     from parqb.rom.file import is_rom_file
-    from parqb.rom.model import load_rom
 
     times = options.time_grid(t_end, steps)
     check_outputs_suffix(output)
@@ -41,9 +40,12 @@ def simulate(
                 y = api.simulate(system, signals, times, progress=say, **stepping)
             on_root(world, lambda: write_outputs(output, times, y))
     elif is_root():
-        options.warn_of_system_options(source, loading)
         if stepping.pop("solver", "auto") != "auto":
             warn(f"{source} is a reduced model, so --solver is ignored")
         check_outputs([output], [source, *signals])
-        write_outputs(output, times, api.simulate(load_rom(source), signals, times, progress=say, **stepping))
+        write_outputs(
+            output,
+            times,
+            api.simulate(options.load_model(source, loading), signals, times, progress=say, **stepping),
+        )
     say(f"wrote {output}: {steps} steps to t = {t_end:g}")

@@ -23,6 +23,8 @@ from parqb.reference.range_study import RangeStudy
 from parqb.reference.ranges import InputRange
 from parqb.reference.rates import default_bandwidth, default_duration
 from parqb.reference.study import Study
+from parqb.rom.model import ReducedModel
+from parqb.rom.reynolds import with_last_input_as_parameter
 from parqb.signals.input import as_input
 from parqb.system.distributed import DistributedSystem
 
@@ -69,6 +71,10 @@ class Checked(Reducer):
             raise InputError(
                 "the error of a nonlinear system depends on its inputs. Say which the model is for: give "
                 "their largest size with `amplitude`, or examples with `train`"
+            )
+        if parameter_range(system) is not None and system.v0 is not None:
+            raise InputError(
+                "with a range of Reynolds numbers each run starts from its steady state. Leave v0 out"
             )
         if self.plot is not None:
             from parqb.plots.style import check_format
@@ -176,7 +182,7 @@ class Checked(Reducer):
         study, save = self._study(job, reference)
         settled = study.settle(reference, lambda: self._aim(job, reference, study), save)
         outcome, error, trials = self._build(job, reference, study)
-        trials = sorted(trials)
+        outcome.rom, trials = _with_reynolds_range(job, outcome.rom), sorted(trials)
         for line in _table(trials, outcome.rom.order, error):
             job.tell(line)
         if settled:
@@ -193,7 +199,13 @@ class Checked(Reducer):
             {"order": order, "error": finite_or_none(value), "kind": kind} for order, value, kind in trials
         ]
         if self.reference is not None:
-            outcome.companions.append((self.reference, storage.as_model(reference), reference.galerkin.bases))
+            outcome.companions.append(
+                (
+                    self.reference,
+                    _with_reynolds_range(job, storage.as_model(reference)),
+                    reference.galerkin.bases,
+                )
+            )
         if self.plot is not None:
             on_root(job.dynamics.comm, lambda: self._draw(outcome))
         return outcome
@@ -230,6 +242,13 @@ class Checked(Reducer):
             outcome.chosen["stopped_by"] = outcome.stopped_short_by or "the error target"
 
     _remedy = "Allow a larger `error`, or narrow the range of inputs"
+
+
+def _with_reynolds_range(job: Job, model: ReducedModel) -> ReducedModel:
+    viscous = job.dynamics.system.viscous
+    if viscous is None or viscous.reynolds_range is None:
+        return model
+    return with_last_input_as_parameter(model, viscous.reynolds, viscous.reynolds_range)
 
 
 def is_linear(system: DistributedSystem) -> bool:

@@ -3,13 +3,12 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
 
 import numpy as np
 
 from parqb.errors import InputError, SolverError
 from parqb.io.layouts.sharing import rows_from_arrays
-from parqb.linearised.dynamics import Dynamics, parameter_range
+from parqb.linearised.dynamics import Dynamics
 from parqb.parallel.failure import on_root
 from parqb.parallel.messenger import Messenger
 from parqb.parallel.runtime import MPI
@@ -57,11 +56,6 @@ class CheckedTqbIrka(Checked):
             for name in ("tol", "model_tol", "max_iter", "plain", "input_scale", "seed")
         }
         return TqbIrka(**shared, init=None)
-
-    def checked(self, system: DistributedSystem, order: int | None) -> Self:
-        if parameter_range(system) is not None:
-            raise InputError("a range of Reynolds numbers needs `method='balanced'`")
-        return super().checked(system, order)
 
     def footprint(self, system: DistributedSystem, order: int | None) -> Footprint:
         growing, sweeping = (

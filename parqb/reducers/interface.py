@@ -100,6 +100,7 @@ class Reducer(ABC):
     checkpoints: ClassVar[bool] = False
     """Whether it saves to `Job.checkpoint`, and resumes from it."""
 
+    covers_reynolds_range: ClassVar[bool] = False
     assumes_stability: ClassVar[bool] = True
     """Whether the steady state's stability is checked before the method runs."""
 

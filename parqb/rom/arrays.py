@@ -28,6 +28,13 @@ AXES = {
     "D": ("p", "m"),
     "Duu": ("p", "m²"),
     "Ddot": ("p", "m"),
+    "reynolds": ("3",),
+    "A_visc": ("r", "r"),
+    "B_visc": ("r", "m"),
+    "f_visc": ("r",),
+    "C_visc": ("p", "r"),
+    "D_visc": ("p", "m"),
+    "y_visc": ("p",),
     "V": ("n_v", "r"),
     "W": ("n_v", "r"),
     "v_steady": ("n_v",),
@@ -42,7 +49,7 @@ def checked_shapes(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, tuple[int
     for name in REQUIRED:
         if name not in shapes:
             raise InputError(f"{name} is missing. A reduced model needs E, A, B and C")
-    sizes: dict[str, int] = {}
+    sizes = {"3": 3}
     checked = {}
     for name, axes in AXES.items():
         if name not in shapes:

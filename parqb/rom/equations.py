@@ -29,6 +29,13 @@ class Equations:
     D: np.ndarray | None = None
     Duu: np.ndarray | None = None
     Ddot: np.ndarray | None = None
+    reynolds: np.ndarray | None = None
+    A_visc: np.ndarray | None = None
+    B_visc: np.ndarray | None = None
+    f_visc: np.ndarray | None = None
+    C_visc: np.ndarray | None = None
+    D_visc: np.ndarray | None = None
+    y_visc: np.ndarray | None = None
     V: np.ndarray | None = None
     W: np.ndarray | None = None
     v_steady: np.ndarray | None = None
@@ -44,6 +51,10 @@ class Equations:
         arrays = {name: real_array(name, value) for name, value in given.items() if value is not None}
         for name, shape in checked_shapes({name: array.shape for name, array in arrays.items()}).items():
             setattr(self, name, arrays[name].reshape(shape))
+        if self.reynolds is None and any(name.endswith("_visc") for name in arrays):
+            raise InputError("viscous terms need the array reynolds: Re₀, and the least and greatest Re")
+        if self.reynolds is not None and not 0 < self.reynolds[1] <= self.reynolds[0] <= self.reynolds[2]:
+            raise InputError("reynolds must hold Re₀, and then the positive ends of a range around it")
         if self.components is not None:
             if (self.components != np.clip(self.components.round(), 0, 2**31)).any():
                 raise InputError("components must hold whole numbers from 0: the direction of each unknown")

@@ -22,7 +22,9 @@ from parqb.rom.export import EXPORTERS, open_export
 Model = TypeVar("Model")
 
 FORMAT = "parqb-rom"
-VERSION = 1
+VERSION = 2
+"""Only a model with a range of Reynolds numbers has it, so that older releases refuse those alone."""
+SINCE_VERSION_2 = tuple(name for name in AXES if name == "reynolds" or name.endswith("_visc"))
 RECORDS = ("settings", "versions")
 
 # Deflate shrinks data by 1032 at most, so a large claim beyond that has nothing behind it.
@@ -33,7 +35,7 @@ ALWAYS_PLAUSIBLE_BYTES = 2**28
 def write_fields(fields: Mapping[str, Any], path: PathLike) -> None:
     """Write a model's fields atomically: as an export if `path` ends in .mat or .npz, or else as HDF5."""
     arrays = {name: np.asarray(fields[name], dtype=float) for name in AXES if fields[name] is not None}
-    attributes: dict[str, Any] = {"format": FORMAT, "version": VERSION}
+    attributes: dict[str, Any] = {"format": FORMAT, "version": VERSION if "reynolds" in arrays else 1}
     attributes |= {name: _to_json(name, fields[name]) for name in RECORDS}
     export = EXPORTERS.get(Path(path).suffix.lower())
     # HDF5 writes through a Python file, so that a full disk is an ordinary OSError and no lock is needed.
@@ -104,8 +106,8 @@ def _read_records(read: Callable[[str], Any]) -> dict[str, Any]:
         raise InputError(
             f"its format version {version} is newer than this parqb reads ({VERSION}). Upgrade parqb"
         )
-    if version != VERSION:
-        raise InputError(f"its version attribute is {str(version)[:40]}, but must be {VERSION}")
+    if version not in (1, VERSION):
+        raise InputError(f"its version attribute is {str(version)[:40]}, but must be 1 or {VERSION}")
     return {name: _from_json(name, read(name)) for name in RECORDS}
 
 
@@ -136,6 +138,8 @@ def _read_export(path: PathLike, wanted: list[str]) -> dict[str, Any]:
 
 def _read_hdf5(path: PathLike, wanted: list[str]) -> dict[str, Any]:
     with open_unlocked(path) as file:
+        if attribute(file, "version") == 1:  # Its writer was free to use these names for anything.
+            wanted = [name for name in wanted if name not in SINCE_VERSION_2]
         return _read_records(partial(attribute, file)) | _read_datasets(file, wanted, os.path.getsize(path))
 
 

@@ -1,22 +1,31 @@
 """The reduced model."""
 
+import warnings
 from collections.abc import Callable
-from typing import Any, Literal, overload
+from numbers import Real
+from typing import Any, Literal, Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from parqb.errors import InputError, ParqbWarning
 from parqb.files import PathLike
 from parqb.rom.control import to_nonlinear_system, to_state_space
 from parqb.rom.dynamics import StateEquation
 from parqb.rom.equations import Equations
 from parqb.rom.file import read_model, write_fields
+from parqb.rom.reynolds import at_reynolds
 from parqb.rom.simulation import MODEL_TOLERANCE, initial_state, simulate_model
 from parqb.rom.trajectory import Trajectory
+from parqb.rom.validity import validity_warning
 from parqb.signals.input import as_input, input_on
 from parqb.stepping.adaptive import checked_tolerance
 from parqb.stepping.esdirk import checked_times
 from parqb.stepping.forcing import Feedback, Forcing
+
+ONE_REYNOLDS_NUMBER = (
+    "this model covers Re = {:g} to {:g}. Choose one value with `reynolds`, or by its method at"
+)
 
 
 class ReducedModel(Equations):
@@ -129,9 +138,14 @@ class ReducedModel(Equations):
         SolverError
             If the solution blows up. The message gives the time.
         """
+        if (limits := self.reynolds_range) is not None:
+            raise InputError(ONE_REYNOLDS_NUMBER.format(*limits))
         grid, tol = checked_times(times), checked_tolerance(tol, fixed_steps, MODEL_TOLERANCE)
-        forcing = Forcing(input_on(grid, u, self.inputs), feedback)
+        signal = input_on(grid, u, self.inputs)
+        forcing = Forcing(signal, feedback)
         run = simulate_model(self, forcing, grid, initial_state(self, x0, v0, forcing(grid[0])), tol)
+        if message := validity_warning(self, run, signal if feedback is None else None):
+            warnings.warn(message, ParqbWarning, stacklevel=2)
         return run if full_output else run.outputs
 
     def states(
@@ -162,6 +176,33 @@ class ReducedModel(Equations):
         )
         assert run.states is not None
         return run.states
+
+    @property
+    def reynolds_range(self) -> tuple[float, float] | None:
+        """The least and the greatest Reynolds number of a model that covers a range, or else None."""
+        return None if self.reynolds is None else (float(self.reynolds[1]), float(self.reynolds[2]))
+
+    def at(self, reynolds: float) -> Self:
+        """The ordinary model for one Reynolds number, of a model that covers a range.
+
+        Parameters
+        ----------
+        reynolds : float
+            A value outside the range gets a `ParqbWarning`.
+
+        Returns
+        -------
+        ReducedModel
+            Written about the steady state that this model finds for that value.
+        """
+        if (limits := self.reynolds_range) is None:
+            raise InputError("this model is for one Reynolds number, which `reynolds` cannot change")
+        if not (isinstance(reynolds, Real) and 0 < reynolds < np.inf):
+            raise InputError(f"`reynolds` must be one positive number, not {reynolds!r}")
+        if not limits[0] <= reynolds <= limits[1]:
+            message = f"Re = {reynolds:g} is outside the range {limits[0]:g} to {limits[1]:g} of this model"
+            warnings.warn(f"{message}, so its estimated error does not hold", ParqbWarning, stacklevel=2)
+        return at_reynolds(self, float(reynolds))
 
     def rhs(self, u: Any) -> Callable[[float, np.ndarray], np.ndarray]:
         """The right-hand side under an input, for `scipy.integrate.solve_ivp`.

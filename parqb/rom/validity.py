@@ -1,9 +1,17 @@
 """Warnings for a run that a model was not made for."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+
+from parqb.errors import SolverError
+from parqb.rom.equations import Equations
+from parqb.rom.simulation import simulate_model
+from parqb.rom.trajectory import Trajectory
+from parqb.signals.input import InputSignal
+from parqb.stepping.forcing import Forcing
 
 _REMEDY = "Check the error for this input with `parqb compare --estimate`"
 _OVERSHOOT = 1.02
@@ -21,12 +29,12 @@ def _fast_share(u: np.ndarray, duration: float, bandwidth: float) -> float:
     return float(energy[fast].sum() / (energy.sum() or 1.0))
 
 
-def range_warning(
+def _range_warning(
     limits: Mapping[str, Any],
     slowest_rate: float,
     times: np.ndarray,
     u: np.ndarray,
-    signal: Callable[[float], np.ndarray] | None,
+    signal: InputSignal | None,
 ) -> str | None:
     """`u` is the applied input at `times`, and `signal` gives it between them if that is known."""
     duration, even = float(times[-1] - times[0]), np.linspace(times[0], times[-1], _SAMPLES)
@@ -47,8 +55,16 @@ def range_warning(
     return f"the input leaves the range that this model was checked for: {left}. {_REMEDY}"
 
 
-def nonlinearity_warning(y: np.ndarray, linear: np.ndarray) -> str | None:
-    """`linear` is what the model's linear part makes of the same run."""
+def _nonlinearity_warning(model: Equations, run: Trajectory, signal: InputSignal) -> str | None:
+    assert run.states is not None
+    terms: dict[str, Any] = dict.fromkeys(("H", "N", "Buu", "CH", "CN", "Duu", "V", "W"))
+    try:
+        linear = simulate_model(
+            replace(model, **terms), Forcing(signal, None), run.times, run.states[0], 1e-3
+        ).outputs
+    except SolverError:
+        return None
+    y = run.outputs
     gap, motion = np.linalg.norm(y - linear), np.linalg.norm(y - y[0])
     if not gap > _STRONGLY_NONLINEAR * motion > 0:
         return None
@@ -56,3 +72,13 @@ def nonlinearity_warning(y: np.ndarray, linear: np.ndarray) -> str | None:
         f"this input is strongly nonlinear for the model: its linear part is {gap / motion:.0%} off, and its "
         f"own error has not been estimated. {_REMEDY}"
     )
+
+
+def validity_warning(model: Equations, run: Trajectory, signal: InputSignal | None) -> str | None:
+    """`signal` is None in a closed loop. Only a model that a reduction made says what it is for."""
+    if isinstance(limits := model.settings.get("range"), dict):
+        return _range_warning(limits, -model.poles()[0].real, run.times, run.inputs, signal)
+    nonlinear = model.H is not None or model.N is not None
+    if nonlinear and signal is not None and "converged" in model.settings:
+        return _nonlinearity_warning(model, run, signal)
+    return None

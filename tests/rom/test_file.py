@@ -10,13 +10,15 @@ from scipy.io import loadmat
 from parqb.errors import InputError, ParqbWarning
 from parqb.io.source import read_source
 from parqb.rom.export import check_export_size
-from parqb.rom.file import is_rom_file
+from parqb.rom.file import SINCE_VERSION_2, is_rom_file
 from parqb.rom.model import ReducedModel, load_rom
 from tests.support.reduced_models import random_model
 
 VERSION_1 = Path(__file__).parents[1] / "data" / "rom-v1.h5"
 ARRAYS = [
-    field.name for field in fields(ReducedModel) if field.name not in ("history", "settings", "versions")
+    field.name
+    for field in fields(ReducedModel)
+    if field.name not in ("history", "settings", "versions", *SINCE_VERSION_2)
 ]
 
 
@@ -81,7 +83,7 @@ def test_minimal_file_from_another_program(tmp_path, text):
     [
         ("format", None, "no format attribute"),
         ("format", "parqb-system", "format = 'parqb-system'"),
-        ("version", 2, "version 2 is newer"),
+        ("version", 3, "version 3 is newer"),
         ("version", None, "version attribute is None"),
         ("settings", "{", "settings must be a JSON object"),
     ],

@@ -34,6 +34,7 @@ class Balanced(Checked):
 
     name = "balanced"
     assumes_stability = False
+    covers_reynolds_range = True
 
     def run(self, job: Job) -> Outcome:
         if is_linear(job.dynamics.system):

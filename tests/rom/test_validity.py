@@ -1,0 +1,51 @@
+"""Warnings for runs that a model was not made for."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import parqb
+
+pytestmark = pytest.mark.filterwarnings("error::parqb.ParqbWarning")
+
+TIMES = np.linspace(0, 10, 21)
+MODEL = parqb.ReducedModel(E=[[1.0]], A=[[-1.0]], B=[[1.0]], C=[[1.0]], H=[[-0.2]])
+CHECKED = replace(MODEL, settings={"range": {"amplitude": [2.0], "bandwidth": 3.0, "duration": 8.0}})
+
+
+@pytest.mark.parametrize("u", ["2", "2*sin(3*t)", "-0.5*step(t-4)", "0"])
+def test_an_input_within_the_range_passes_quietly(u):
+    assert CHECKED.simulate(u, TIMES).shape == (21, 1)
+
+
+@pytest.mark.parametrize(
+    ("u", "cause"),
+    [
+        ("2.2*sin(t)", "above the amplitude 2"),
+        ("3*exp(-400*(t-1.25)^2)", "above the amplitude"),
+        ("0.1*sin(6*t)", "bandwidth"),
+    ],
+)
+def test_leaving_the_range_is_warned_of(u, cause):
+    with pytest.warns(parqb.ParqbWarning, match=f"{cause}.*compare --estimate"):
+        CHECKED.simulate(u, TIMES)
+
+
+def test_a_long_run_is_warned_of_only_if_the_flow_had_not_settled():
+    CHECKED.simulate(1, [0, 100])
+    with pytest.warns(parqb.ParqbWarning, match="beyond t = 8"):
+        replace(CHECKED, A=[[-0.01]]).simulate(1, [0, 100])
+
+
+def test_feedback_counts_towards_the_amplitude():
+    with pytest.warns(parqb.ParqbWarning, match="above the amplitude"):
+        CHECKED.simulate(1, TIMES, feedback=lambda t, y: 1.5)
+
+
+def test_an_unchecked_model_warns_of_a_strongly_nonlinear_input_only():
+    reduced = replace(MODEL, settings={"converged": True})
+    reduced.simulate(0.2, TIMES)
+    MODEL.simulate(3, TIMES)
+    with pytest.warns(parqb.ParqbWarning, match="strongly nonlinear.*compare --estimate"):
+        reduced.simulate(3, TIMES)
