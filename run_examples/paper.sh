@@ -5,5 +5,5 @@
 set -euo pipefail
 folder=${1:-results/paper}
 
-ORDER=${ORDER:-140} exec "$(dirname -- "$(readlink -f -- "$0")")/cavity.sh" "$folder" \
+ERROR="" ORDER=${ORDER:-140} exec "$(dirname -- "$(readlink -f -- "$0")")/cavity.sh" "$folder" \
     --steps 400 --figures "$folder" --figure-format "${FORMAT:-png}" --field-time 3.75
