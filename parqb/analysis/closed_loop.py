@@ -16,8 +16,8 @@ from scipy.linalg import block_diag
 
 from parqb.analysis import eigenvalues
 from parqb.analysis.arnoldi import Arnoldi
-from parqb.analysis.dense import _constraint_bases
-from parqb.errors import InputError, SolverError
+from parqb.analysis.dense import constraint_bases
+from parqb.errors import InputError
 from parqb.linearised.dynamics import Dynamics
 from parqb.parallel.failure import on_root
 from parqb.parallel.layout import Layout
@@ -158,22 +158,8 @@ def loop_eigenvalues(
     if system.n_v <= eigenvalues.DENSE_SIZE or system.n_v - system.n_p <= 4 * count + 50:
         identity = np.eye(len(controller.A))[: len(loop.own_A)]
         values = loop.projected_eigenvalues(
-            *(block_diag(basis, identity) for basis in _constraint_bases(dynamics))
+            *(block_diag(basis, identity) for basis in constraint_bases(dynamics))
         )
-        return eigenvalues._tidied(values, count, 1e-14 * abs(values).max())
+        return eigenvalues.tidied(values, count, 1e-14 * abs(values).max())
     with _LoopArnoldi(loop) as arnoldi:
-        return _search(arnoldi, eigenvalues.first_shift(dynamics), count)
-
-
-def _search(arnoldi: Arnoldi, shift: float, count: int) -> np.ndarray:
-    """The search of `eigenvalues.search_rightmost`, on another operator."""
-    ratio, slow = eigenvalues._RUNG_RATIO, eigenvalues._slow_scale(arnoldi, shift, count)
-    while (missing := count - arnoldi.locked.shape[1]) > 0:
-        if not arnoldi.lock(slow, missing, 100):
-            raise SolverError(
-                f"the closed loop's eigenvalues near {slow:.3g} did not converge. Lower `count`"
-            )
-    for distance in slow * ratio ** (0.5 + np.arange(eigenvalues._MOST_RUNGS)):
-        if abs(eigenvalues._lock_right_of_line(arnoldi, distance, count).values).max() < ratio * distance:
-            break
-    return eigenvalues._tidied(arnoldi.locked_eigenvalues(), count, 1e-8 * slow)
+        return eigenvalues.search_rightmost(arnoldi, eigenvalues.first_shift(dynamics), count)

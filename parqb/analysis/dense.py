@@ -11,7 +11,7 @@ from parqb.parallel.matrices import multiply, to_rows
 from parqb.rom.model import ReducedModel
 
 
-def _constraint_bases(dynamics: Dynamics) -> Bases:
+def constraint_bases(dynamics: Dynamics) -> Bases:
     """This rank's rows of orthonormal bases for the null spaces of A21 and of A12ᵀ."""
     system, velocity = dynamics.system, dynamics.velocity
 
@@ -31,7 +31,7 @@ def _constraint_bases(dynamics: Dynamics) -> Bases:
 
 def all_eigenvalues(dynamics: Dynamics) -> np.ndarray:
     """The n_v − n_p finite eigenvalues, in no order."""
-    V, W = _constraint_bases(dynamics)
+    V, W = constraint_bases(dynamics)
     A, E = (dynamics.velocity.inner(W, multiply(matrix, V)) for matrix in (dynamics.A, dynamics.E))
     return on_root(dynamics.comm, lambda: eigvals(np.linalg.solve(E, A)))
 
@@ -39,4 +39,4 @@ def all_eigenvalues(dynamics: Dynamics) -> np.ndarray:
 def equivalent_ode(dynamics: Dynamics) -> tuple[ReducedModel, Bases]:
     """The model of full order n_v − n_p, which has the system's own response, and its bases."""
     system = dynamics.system
-    return project_model(dynamics, _constraint_bases(dynamics), system.n_v - system.n_p)
+    return project_model(dynamics, constraint_bases(dynamics), system.n_v - system.n_p)

@@ -63,7 +63,7 @@ def first_shift(dynamics: Dynamics) -> float:
     return max(frequency / 13.7, stiffness / 970) or 1.0
 
 
-def _tidied(values: np.ndarray, count: int, noise: float) -> np.ndarray:
+def tidied(values: np.ndarray, count: int, noise: float) -> np.ndarray:
     """The `count` rightmost. A part within the noise is zero, so that rounding never decides stability."""
     real, imaginary = (np.where(abs(part) <= noise, 0.0, part) for part in (values.real, values.imag))
     return np.sort(real + 1j * imaginary)[::-1][:count].copy()
@@ -72,7 +72,7 @@ def _tidied(values: np.ndarray, count: int, noise: float) -> np.ndarray:
 def dense_rightmost(dynamics: Dynamics, count: int) -> np.ndarray:
     """The `count` rightmost, from all eigenvalues at once."""
     values = all_eigenvalues(dynamics)
-    return _tidied(values, count, 1e-14 * abs(values).max())
+    return tidied(values, count, 1e-14 * abs(values).max())
 
 
 def _slow_scale(arnoldi: Arnoldi, shift: float, count: int) -> float:
@@ -121,7 +121,7 @@ def search_rightmost(arnoldi: Arnoldi, shift: float, count: int) -> np.ndarray:
         if abs(_lock_right_of_line(arnoldi, distance, count).values).max() < _RUNG_RATIO * distance:
             break
         distance *= _RUNG_RATIO**0.5
-    return _tidied(arnoldi.locked_eigenvalues(), count, 1e-8 * slow)
+    return tidied(arnoldi.locked_eigenvalues(), count, 1e-8 * slow)
 
 
 def rightmost_eigenvalues(dynamics: Dynamics, count: int) -> np.ndarray:
@@ -189,7 +189,7 @@ def estimate_rightmost(dynamics: Dynamics) -> np.ndarray:
                     settled = False
             values, errors = survey
             if settled:
-                return _tidied(values.real + 1j * abs(values.imag), 2, LOOSE * shift)
+                return tidied(values.real + 1j * abs(values.imag), 2, LOOSE * shift)
             rivals = values[:4][(values.real + 3 * errors >= values[0].real)[:4]]
             shift = max(1.3 * float(abs(rivals).max()), shift / 300)
     raise SolverError("the rightmost eigenvalue did not converge")

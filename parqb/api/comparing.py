@@ -20,7 +20,7 @@ from parqb.api.comparison import Comparison
 from parqb.api.estimating import estimated_response
 from parqb.api.keywords import is_path
 from parqb.api.loading import SystemFile, sizes
-from parqb.api.simulate import _watching
+from parqb.api.simulate import watching
 from parqb.api.system import communicator, distributed, prepared
 from parqb.errors import InputError, ParqbWarning
 from parqb.files import PathLike, check_outputs, make_folder, paths_in
@@ -93,7 +93,7 @@ def _full_simulation(
 ) -> Baseline:
     def steps() -> Generator[tuple[np.ndarray, np.ndarray], None, None]:
         tell(f"simulating the full system to t = {times[-1]:g}")
-        with _watching(dynamics.comm, times[-1], options.progress) as watch:
+        with watching(dynamics.comm, times[-1], options.progress) as watch:
             states = trajectory(dynamics, signal, times, **options.stepping, watch=watch)
             for t, w in zip(times, states, strict=True):
                 yield output_at(dynamics, signal, t, w), w

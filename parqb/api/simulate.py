@@ -138,7 +138,7 @@ def simulate(
     with (
         prepared(system, solver) as dynamics,
         BlasThreads(comm).limited(),
-        _watching(comm, grid[-1], progress) as watch,
+        watching(comm, grid[-1], progress) as watch,
     ):
         run = simulate_dynamics(
             dynamics,
@@ -155,7 +155,7 @@ def simulate(
 
 
 @contextmanager
-def _watching(
+def watching(
     comm: Any, t_end: float, progress: Callable[[str], None] | None
 ) -> Iterator[Callable[[float], None]]:
     """What to call at each step. It reports progress, and lets Ctrl-C act there, on all ranks at once."""

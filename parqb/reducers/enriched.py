@@ -58,7 +58,7 @@ class Enriched(TrainingOptions, TqbIrka):
         self._require_room(order)
         with job.watch.phase("training"):
             data = TrainingData(job.dynamics.system, self)
-            fingerprint = [] if checkpoint is None else data.fingerprint()
+            fingerprint = {} if checkpoint is None else data.fingerprint()
             if checkpoint is not None and checkpoint.exists:
                 snapshots, chosen = self._resumed(checkpoint, order, fingerprint)
                 enricher = Enricher(job.dynamics, job.farm, job.discount, snapshots)
@@ -69,7 +69,7 @@ class Enriched(TrainingOptions, TqbIrka):
                 chosen = self._with_scale_and_split(job, order, records, enricher)
             modes, scale = chosen.pod_modes or 0, chosen.input_scale or 1.0
             if checkpoint is not None:
-                training = Saved({"snapshots": snapshots}, {"fingerprint": fingerprint})
+                training = Saved({"snapshots": snapshots}, fingerprint)
                 job = replace(job, checkpoint=checkpoint.including("training", training))
             job.tell(f"{order - modes} TQB-IRKA vectors at input scale {scale:.3g}, and {modes} POD modes")
 
@@ -84,12 +84,14 @@ class Enriched(TrainingOptions, TqbIrka):
         return outcome
 
     def _resumed(
-        self, checkpoint: Checkpoint, order: int, fingerprint: list[float]
+        self, checkpoint: Checkpoint, order: int, fingerprint: dict[str, list[float]]
     ) -> tuple[np.ndarray, Self]:
         """The saved snapshots and choices. The iteration refuses those that the user has set otherwise."""
         problem, saved = checkpoint.problem, checkpoint.load({}).get("training")
-        before = [] if saved is None else saved.values["fingerprint"]
-        if saved is None or len(before) != len(fingerprint) or not np.allclose(before, fingerprint, 1e-9, 0):
+        if saved is None or not all(
+            len(before) == len(fingerprint[name]) and np.allclose(before, fingerprint[name], 1e-9, 0)
+            for name, before in saved.values.items()
+        ):
             raise checkpoint.refusal("with other training data, or with none")
         modes = order - int(problem["order"])
         if self.pod_modes not in (None, modes):

@@ -180,3 +180,15 @@ def test_init_goes_on_from_an_enriched_model():
     second = reduced(arrays, 5, init=first.rom, **options)
     assert first.converged and second.report["pod_modes"] == 3
     assert second.iterations <= 2 < first.iterations
+
+
+def test_a_checkpoint_tells_snapshots_apart_by_their_signs_and_times(comm, shared_folder):
+    arrays, options = (
+        random_arrays(terms="H"),
+        {"pod_modes": 2, "max_iter": 1, "checkpoint": shared_folder / "run.h5"},
+    )
+    v = velocities(arrays)
+    reduced(arrays, snapshots=write(comm, shared_folder / "v.npz", v=v, t=TIMES), **options)
+    for name, other in (("signs", {"v": -v, "t": TIMES}), ("times", {"v": v, "t": TIMES**2})):
+        with pytest.raises(parqb.InputError, match="other training data"):
+            reduced(arrays, snapshots=write(comm, shared_folder / f"{name}.npz", **other), **options)

@@ -68,8 +68,11 @@ class TrainingData:
         self._file = None if options.snapshots is None else SnapshotFile(options.snapshots, system)
         self.count = sum(map(len, self._grids)) + (0 if self._file is None else self._file.count)
 
-    def fingerprint(self) -> list[float]:
-        """Numbers that other data would change. Reading the whole file also finds any damage in it."""
+    def fingerprint(self) -> dict[str, list[float]]:
+        """Numbers that other data would change. Reading the whole file also finds any damage in it.
+
+        The first release saved only those under "fingerprint".
+        """
 
         def digest(values: np.ndarray) -> list[float]:
             return [len(values), float(np.linalg.norm(values + values[::-1] / 2)), float(values.max())]
@@ -79,10 +82,16 @@ class TrainingData:
             return [x for u, grid in pairs for x in (grid[-1], *digest(np.array([u(t) for t in grid])))]
 
         numbers = on_root(self._system.comm, of_signals)
-        if self._file is not None:
-            norms = [self._system.velocity.column_norms(chunk) for chunk in self._file.chunks()]
-            numbers += digest(np.concatenate(norms))
-        return self._system.comm.bcast(numbers)
+        details: list[float] = []
+        if (file := self._file) is not None:
+            velocity = self._system.velocity
+            probe = velocity.probe(0)[:, 0]
+            sizes = [(velocity.column_norms(chunk), velocity.inner(probe, chunk)) for chunk in file.chunks()]
+            norms, signed = np.concatenate(sizes, axis=1)
+            numbers += digest(norms)
+            columns = [2 * norms + signed, file.times, file.inputs]
+            details = [x for column in columns if column is not None for x in digest(column)]
+        return self._system.comm.bcast({"fingerprint": numbers, "snapshot_details": details})
 
     def runs(self, dynamics: Dynamics) -> Iterator[Run]:
         """Read each run's states to their end before asking for the next run."""
