@@ -90,6 +90,16 @@ def mpi_library() -> str:
     return " ".join(first_line.split(",")[0].replace("Version:", "").split())
 
 
+def _thread_level() -> str:
+    """parqb needs no concurrent calls, and if asked for them Open MPI drops a UCX built without threads.
+
+    But only at that level does a waiting rank of MPICH yield its core, which matters where cores are shared.
+    """
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    on_this_node = os.environ.get("MPI_LOCALNRANKS", "")
+    return "multiple" if on_this_node.isdigit() and int(on_this_node) > cores else "serialized"
+
+
 def start_mpi() -> Any:
     """Start MPI if need be, and return mpi4py's module.
 
@@ -99,8 +109,7 @@ def start_mpi() -> Any:
 
     started = launch()
     if "mpi4py.MPI" not in sys.modules:
-        # Asked for MPI_THREAD_MULTIPLE, Open MPI drops a UCX that was built without threads.
-        level = vars(mpi4py.rc).setdefault("thread_level", "serialized")
+        level = vars(mpi4py.rc).setdefault("thread_level", _thread_level())
         if started.launcher == OPEN_MPI_LAUNCHER and started.size > 1:
             # Other libraries abort under this launcher with an obscure message, so look before starting.
             mpi4py.rc(initialize=False, finalize=True)

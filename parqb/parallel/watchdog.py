@@ -29,7 +29,7 @@ class _Link:
     """This rank's connection to its watchdog."""
 
     def __init__(self, stack: ExitStack) -> None:
-        self.settings: dict[str, Any] = {"patience": math.inf}
+        self.settings: dict[str, Any] = {"slowness": 1}
         self.next_beat = 0.0
         self._socket, theirs = map(stack.enter_context, socket.socketpair(type=socket.SOCK_DGRAM))
         self._socket.setblocking(False)
@@ -130,5 +130,5 @@ def watched(
 @contextmanager
 def writing_files() -> Iterator[None]:
     """Be more patient within the block: the other ranks are silent while rank 0 saves the work."""
-    with _changed(patience=math.inf if _link is None else _SLOWNESS_OF_FILES * _link.settings["patience"]):
+    with _changed(slowness=_SLOWNESS_OF_FILES):
         yield

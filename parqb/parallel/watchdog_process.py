@@ -32,6 +32,8 @@ class Watch:
     def __init__(self, now: float) -> None:
         self.patience = math.inf
         """The silence after which a rank that ought to stop is reported."""
+        self.slowness = 1
+        """By how much the patience is multiplied for now."""
         self.deadline = math.inf
         self.fatal_interrupt = 1
         """Which Ctrl-C ends the rank at once."""
@@ -56,7 +58,7 @@ class Watch:
         return now - self._progress
 
     def report_at(self) -> float:
-        return max(self._progress, min(self._terminated, self.deadline)) + self.patience
+        return max(self._progress, min(self._terminated, self.deadline)) + self.slowness * self.patience
 
     def end_at(self) -> float:
         """A step may take several times as long as any before it, and still be healthy."""

@@ -1,12 +1,14 @@
 """The number of ranks does not change the model."""
 
-import inspect
 import json
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import parqb
+from tests.support.launch import launcher
 
 pytestmark = pytest.mark.cluster
 
@@ -16,7 +18,7 @@ import parqb
 from parqb.parallel import qr
 warnings.simplefilter("ignore", parqb.ParqbWarning)
 usual = qr._ROOT_ENTRIES
-with parqb.cavity(2, 6, 100.0) as system:
+with parqb.cavity(2, 6, 100.0) as flow, flow.linearise(solver="direct") as system:
     for name, keywords in json.loads(sys.argv[1]).items():
         qr._ROOT_ENTRIES = 0 if name == "tsqr" else usual
         path = f"{name}-{system.comm.size}"
@@ -26,17 +28,19 @@ SWEEPS = {"order": 8, "plain": True, "tol": 0, "max_iter": 2}
 RUNS = {
     "direct": SWEEPS | {"solver": "direct"},
     "fieldsplit": SWEEPS | {"solver": "fieldsplit"},
-    "tsqr": SWEEPS | {"solver": "direct", "groups": 8},
+    "tsqr": SWEEPS | {"solver": "direct", "order": 16},
+    "error": {"error": 0.1, "amplitude": 0.5, "bandwidth": 1.0, "solver": "direct"},
 }
-if "error" in inspect.signature(parqb.reduce).parameters:
-    RUNS["error"] = {"error": 0.05, "amplitude": 1.0, "bandwidth": 2.0, "solver": "direct"}
 
 
 @pytest.fixture(scope="module")
 def folder(machine, tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    for ranks in (1, 16):
-        machine.python("-c", PROGRAM, json.dumps(RUNS), ranks=ranks, cwd=folder, time_limit=900)
+    # Ranks that share cores must yield them to each other. Linux lets them only within one session, and
+    # MPICH's usual mpiexec gives each a session of its own.
+    forker = Path(sys.executable).with_name("mpiexec.gforker")
+    for launch in ([], [forker, "-n", 16] if forker.exists() else launcher(16)):
+        machine.run(*launch, sys.executable, "-c", PROGRAM, json.dumps(RUNS), cwd=folder, time_limit=900)
     return folder
 
 

@@ -78,6 +78,13 @@ def test_the_network_is_chosen_only_where_nobody_has(variables, monkeypatch, giv
     assert before.items() <= variables.items() and variables.keys() - before.keys() == added
 
 
+def test_mpich_is_let_yield_where_ranks_share_cores(variables):
+    variables["MPI_LOCALNRANKS"] = "1"
+    assert launcher._thread_level() == "serialized"
+    variables["MPI_LOCALNRANKS"] = str(os.cpu_count() + 1)
+    assert launcher._thread_level() == "multiple"
+
+
 def test_petsc_can_be_imported_after_parqb_which_starts_nothing():
     done = run_python(
         "-c",

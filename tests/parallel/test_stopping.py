@@ -28,6 +28,7 @@ def test_a_rank_is_left_alone_until_it_ought_to_stop():
 def test_patience_runs_from_the_signal_or_the_deadline_and_anew_after_progress():
     assert watch_with((1, None), (3600, signal.SIGTERM)).end_at() == 3622
     assert watch_with((1, None), deadline=500).end_at() == 522
+    assert watch_with((1, None), deadline=500, slowness=10).end_at() == 702
     assert watch_with((1, signal.SIGTERM), (5, None), (10, None)).report_at() == 30
 
 
