@@ -9,8 +9,6 @@ from parqb.analysis.mesh import Mesh
 from parqb.analysis.summary import finite_or_none
 from parqb.rom.model import ReducedModel
 
-_TIME_STEPPING_ERROR = 1e-5
-
 
 class Fields(NamedTuple):
     """Velocities at one time, in the user's order of unknowns."""
@@ -77,8 +75,6 @@ class Responses:
             return f"{error:.1e}"
         if not self.settled:
             return f"perhaps {error:.0e}, on a reference that has not settled"
-        # No simulation is more exact than its time steps.
-        uncertainty = max(uncertainty, _TIME_STEPPING_ERROR)
         if error < 2 * uncertainty:
             return f"estimated to be below {error + uncertainty:.1e}"
         return f"estimated at {error:.2e} ± {uncertainty:.0e}"

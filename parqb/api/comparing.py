@@ -123,6 +123,8 @@ def _check_request(options: CompareOptions, times: np.ndarray, sources: list[Pat
         raise InputError(f"`field_time` must be from {times[0]:g} to {times[-1]:g}, not {options.field_time}")
     if options.field_time is not None and not options.draws_fields:
         warnings.warn("`field_time` is ignored, because no fields are drawn", ParqbWarning, stacklevel=4)
+    if options.estimate and len(times) < 2:
+        raise InputError("an `estimate` needs at least two times")
     if not options.estimate and (options.estimate_tol or options.reference):
         raise InputError("`estimate_tol` and `reference` need `estimate=True`")
     if options.figure_format != "png" and options.figures is None:

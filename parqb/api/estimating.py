@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parqb.api.saving import _write_model as write_model
+from parqb.api.saving import write_model
 from parqb.files import PathLike
 from parqb.linearised.dynamics import Dynamics
 from parqb.parallel.messenger import Messenger

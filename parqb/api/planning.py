@@ -13,7 +13,7 @@ from parqb.errors import InputError
 from parqb.parallel.hdf5 import PIECE_BYTES
 from parqb.parallel.matrices import nonzeros
 from parqb.parallel.qr import fits_root
-from parqb.parallel.shares import even_offsets, recycler_columns, serial_share
+from parqb.parallel.shares import OPERATIONS_A_SECOND, even_offsets, recycler_columns, serial_share
 from parqb.reducers.interface import Reducer
 from parqb.rom.export import check_export_size
 from parqb.solvers.choice import ENTRY_BYTES, USABLE_MEMORY, matrix_bytes
@@ -28,8 +28,6 @@ _MATRIX_COPIES = 40
 _NUMBERING_BYTES = 24
 """What every rank holds for each unknown of the whole system."""
 _CHECKPOINT_BASES = 6
-_OPERATIONS_A_SECOND = 2e10
-"""A rough figure for LAPACK on one core."""
 
 
 def check_order(system: DistributedSystem, options: RunOptions, allocation: Allocation) -> None:
@@ -118,7 +116,7 @@ class Planner:
             "expected_bytes_per_rank": plan.expected_bytes_per_rank,
             "usable_bytes_per_rank": plan.usable_bytes_per_rank,
             "root_bytes": root_bytes,
-            "root_seconds_per_sweep": 2 * operations / _OPERATIONS_A_SECOND,
+            "root_seconds_per_sweep": 2 * operations / OPERATIONS_A_SECOND,
             "checkpoint_bytes": 8 * _CHECKPOINT_BASES * n_v * order * self.reducer.checkpoints,
             "gathers_bases": gathers,
             "model_bytes": 32 * n_v * order if gathers else min(PIECE_BYTES, 8 * n_v * order // ranks),

@@ -146,7 +146,8 @@ def reduce(
     plot : path, optional
         Draw the estimated error against the order in this .png, .pdf or .svg file.
     handle_signals : bool
-        Let SIGTERM and SIGUSR1 end the run early, with its best model. Turn it off to keep your handlers.
+        Let Ctrl-C, SIGTERM and SIGUSR1 end the run early with its best model, and end a job that is stuck
+        after one of them or after `max_time`. Turn it off to keep your own handlers.
     progress : callable, optional
         Called on rank 0 with a line of text, or with the record of a sweep.
 
@@ -154,7 +155,7 @@ def reduce(
     -------
     Result
         The model on every rank, with the report. Where the bases would take over 1 GiB on all ranks
-        together, only rank 0's model has them.
+        together, only rank 0's model has them; or, if they also exceed 256 MiB, only an HDF5 `output`.
 
     Raises
     ------
@@ -168,7 +169,11 @@ def reduce(
     .. [1] P. Benner and P. Goyal, "An Iterative Model Reduction Scheme for Quadratic-Bilinear Descriptor
        Systems with an Application to Navier-Stokes Equations", Algorithm 3.
     """
-    keywords = dict(locals())
+    # NumPy's numbers become Python's, which reports and models can record.
+    keywords = {
+        name: value.tolist() if name != "train" and hasattr(value, "tolist") else value
+        for name, value in dict(locals()).items()
+    }
     check_keywords(reduce, keywords)
     from parqb.api.reduction import run_reduction
 

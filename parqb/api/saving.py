@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from parqb.api.keywords import is_path
 from parqb.api.options import RunOptions
 from parqb.api.result import Result, velocity_rows, with_fields
 from parqb.errors import InputError
-from parqb.files import PathLike, check_outputs
+from parqb.files import PathLike, check_outputs, paths_in
 from parqb.hdf5 import warn_of_suffix
 from parqb.io.outputs import write_json
 from parqb.linearised.bases import Bases
@@ -29,18 +28,12 @@ from parqb.rom.file import write_fields
 from parqb.rom.model import ReducedModel
 
 
-def _paths_within(value: object) -> list[Any]:
-    if isinstance(value, list | tuple):
-        return [path for item in value for path in _paths_within(item)]
-    return [value] if is_path(value) else []
-
-
 def check_files(keywords: Mapping[str, Any], sources: Sequence[PathLike]) -> None:
     """No output may replace an input, except that the model may replace the one that it goes on from."""
-    sources = _paths_within([*sources, keywords["snapshots"], keywords["train"]])
+    sources = paths_in([*sources, keywords["snapshots"], keywords["train"]])
     records = [keywords["report"], keywords["checkpoint"], keywords["reference"], keywords["plot"]]
     check_outputs([keywords["output"], *records], sources)
-    check_outputs(records, _paths_within(keywords["init"]))
+    check_outputs(records, paths_in(keywords["init"]))
 
 
 def streams(output: PathLike | None) -> bool:
@@ -48,7 +41,7 @@ def streams(output: PathLike | None) -> bool:
     return output is not None and Path(output).suffix.lower() not in EXPORTERS
 
 
-def _write_model(path: PathLike, rom: ReducedModel, dynamics: Dynamics, bases: Bases) -> None:
+def write_model(path: PathLike, rom: ReducedModel, dynamics: Dynamics, bases: Bases) -> None:
     comm, velocity, rows = dynamics.comm, dynamics.system.velocity, velocity_rows(dynamics, bases)
     if not streams(path):
         whole = rom if comm.bcast(rom.V is not None) else with_fields(rom, dynamics, bases)
@@ -88,12 +81,12 @@ def _save_or_rescue(
 ) -> None:
     """A disk that filled up during the run should not cost its result."""
     try:
-        _write_model(path, rom, dynamics, bases)
+        write_model(path, rom, dynamics, bases)
     except InputError as error:
         host = dynamics.comm.bcast(socket.gethostname())
         for rescue in on_root(dynamics.comm, lambda: _rescue_paths(path, checkpoint)):
             try:
-                _write_model(rescue, rom, dynamics, bases)
+                write_model(rescue, rom, dynamics, bases)
             except InputError:
                 continue
             raise InputError(f"{error}. On the host {host}, the model is safe in {rescue}") from error

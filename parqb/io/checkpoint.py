@@ -13,9 +13,10 @@ import numpy as np
 from parqb.attributes import text_attribute
 from parqb.errors import InputError
 from parqb.files import PathLike, check_writable
+from parqb.hdf5 import open_unlocked
 from parqb.io.lock import Held, Lock
 from parqb.parallel.failure import on_root, together
-from parqb.parallel.hdf5 import open_shared, root_writer
+from parqb.parallel.hdf5 import root_writer
 from parqb.parallel.layout import Layout
 from parqb.parallel.matrices import multiply
 from parqb.parallel.messenger import Messenger
@@ -219,7 +220,7 @@ class Checkpoint:
     @contextmanager
     def _reading(self) -> Iterator[h5py.File]:
         try:
-            with open_shared(self.path) as file:
+            with open_unlocked(self.path) as file:
                 yield file
         except InputError:
             raise

@@ -89,6 +89,8 @@ def model_from_terms(
         arrays |= {output_names[name]: term[..., order:, :] for name, term in terms.items()}
     if dynamics.Omega is not None:
         arrays["D"] = arrays.get("D", 0) + dynamics.velocity.inner(dynamics.system.C1.T, dynamics.Omega)
+    if dynamics.system.D is not None:
+        arrays["D"] = arrays.get("D", 0) + dynamics.system.D
     Ddot = None if dynamics.Z is None else dynamics.Ddot
     return ReducedModel(E=E, A=A, C=C, x0=x0, y0=dynamics.y0, Ddot=Ddot, **arrays)
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from parqb.errors import InputError
 from parqb.files import PathLike, atomic_write
-from parqb.hdf5 import open_unlocked
 from parqb.parallel.failure import together
 from parqb.parallel.layout import Layout
 from parqb.parallel.runtime import MPI, Comm
@@ -115,5 +114,4 @@ def root_writer(
         stack.close()
 
 
-open_shared = open_unlocked
 """For reading on many ranks."""

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+OPERATIONS_A_SECOND = 2e10
+"""A rough figure for LAPACK on one core."""
 TSQR_FAN_IN = 16
 """The most triangular factors that one rank stacks."""
 

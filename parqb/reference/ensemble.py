@@ -9,6 +9,7 @@ import numpy as np
 from parqb.parallel.layout import Layout
 from parqb.parallel.runtime import Comm
 from parqb.reference.exponential import integrate
+from parqb.reference.growth import guarded_change
 from parqb.reference.quadratic_form import QuadraticForm
 from parqb.reference.ranges import InputRange
 from parqb.rom.steady import steady_state
@@ -38,6 +39,14 @@ class Responses:
         """‖y − ŷ‖ / ‖y − y(0)‖ of each run, with the other's ŷ. Infinite if either blew up."""
         errors = np.linalg.norm(self.y - other.y, axis=(1, 2)) / self.sizes
         return np.where(np.isfinite(errors), errors, np.inf)
+
+    def changes(self, earlier: "Responses", order: int) -> np.ndarray:
+        """`errors` against an earlier reference, where this one has the given order."""
+        rest = self.z.shape[2] - order
+        x, earlier_x = (
+            np.where(self.running[:, :, None], z[:, :, :-rest], z[:, :1, :-rest]) for z in (self.z, earlier.z)
+        )
+        return guarded_change(self.errors(earlier), x, earlier_x)
 
     def worst_errors(self, other: "Responses") -> np.ndarray:
         """The largest of `errors` that a run would show if it ended early, once it has begun to move."""

@@ -8,10 +8,11 @@ import numpy as np
 from parqb.errors import SolverError
 from parqb.parallel.failure import on_root
 from parqb.reference.galerkin import GalerkinModel
-from parqb.reference.growth import Corrections, Reference
+from parqb.reference.growth import Corrections, Reference, guarded_change
 from parqb.reference.quadratic_form import QuadraticForm
 from parqb.reference.residual_modes import States, residual_modes
 from parqb.rom.model import ReducedModel
+from parqb.rom.simulation import MODEL_TOLERANCE
 from parqb.signals.input import InputSignal
 
 UNCERTAINTY_SHARE = 0.2
@@ -38,7 +39,7 @@ class Estimate(NamedTuple):
     settled: bool
 
 
-def _run(model: ReducedModel, signal: InputSignal, times: np.ndarray) -> _Run:
+def _run(model: ReducedModel, signal: InputSignal, times: np.ndarray, tol: float) -> _Run:
     """Early models may blow up. The states well before that still show what the basis lacks."""
     samples = np.linspace(times[0], times[-1], _SAMPLES + 1)
     # A sample that differs from one of the user's times by rounding would only add a tiny interval.
@@ -47,7 +48,7 @@ def _run(model: ReducedModel, signal: InputSignal, times: np.ndarray) -> _Run:
     wanted, outputs = np.isin(grid, times), None
     for halvings in range(_MOST_HALVINGS):
         try:
-            run = model.simulate(signal, grid, full_output=True)
+            run = model.simulate(signal, grid, tol=tol, full_output=True)
         except SolverError:
             grid = np.linspace(grid[0], (grid[0] + grid[-1]) / 2, _SAMPLES + 1)
             continue
@@ -72,8 +73,8 @@ def _relative_gap(y: np.ndarray | None, other: np.ndarray | None) -> float:
 
 
 class _SignalProbe:
-    def __init__(self, signal: InputSignal, times: np.ndarray) -> None:
-        self._signal, self._times = signal, times
+    def __init__(self, signal: InputSignal, times: np.ndarray, tol: float) -> None:
+        self._signal, self._times, self._tol = signal, times, tol
         self._runs: dict[int, _Run] = {}
 
     def change(self, galerkin: GalerkinModel, sizes: list[int]) -> float:
@@ -81,15 +82,19 @@ class _SignalProbe:
         with galerkin.watch.phase("reference_simulation"):
             for size in sizes[-3:]:
                 if size not in self._runs:
-                    run = partial(_run, galerkin.model(size), self._signal, self._times)
+                    run = partial(_run, galerkin.model(size), self._signal, self._times, self._tol)
                     self._runs[size] = on_root(galerkin.comm, run)
         self._runs = {size: self._runs[size] for size in sizes[-3:]}
         self.latest, *earlier = (self._runs[size] for size in sizes[:-4:-1])
         if len(earlier) < 2:
             return np.inf
-        return max(
-            _relative_gap(self.latest.outputs, run.outputs) / (1 + age) for age, run in enumerate(earlier)
-        )
+        if any(run.outputs is None for run in (self.latest, *earlier)):
+            return np.inf
+        changes = [
+            guarded_change(_relative_gap(self.latest.outputs, run.outputs), self.latest.x, run.x)
+            for run in earlier
+        ]
+        return float(max(changes[0], changes[1] / 2))
 
     def corrections(self, galerkin: GalerkinModel, count: int) -> Corrections:
         return residual_modes(galerkin, QuadraticForm.of(galerkin.model()), self.latest.states, count)
@@ -100,7 +105,8 @@ def estimate_response(
 ) -> Estimate:
     """Grow the reference until its uncertainty is below `tolerance`, or else small beside its distance
     from the outputs `rival`. Collective."""
-    probe, comm = _SignalProbe(signal, times), reference.galerkin.comm
+    step_error = min(MODEL_TOLERANCE, (tolerance or 1.0) / 10)
+    probe, comm = _SignalProbe(signal, times, step_error), reference.galerkin.comm
     if not reference.galerkin.size:
         duration = times[-1] - times[0]
         reference.start(1 / duration, _SAMPLES / duration)
@@ -116,4 +122,4 @@ def estimate_response(
             "system itself may too. Leave `estimate` out, to simulate the full system"
         )
     uncertainty = 0.0 if reference.record.exact else comm.bcast(reference.record.changes[-1])
-    return Estimate(probe.latest.outputs, probe.latest.x, uncertainty, grown)
+    return Estimate(probe.latest.outputs, probe.latest.x, max(uncertainty, step_error), grown)

@@ -84,8 +84,39 @@ class GalerkinModel:
                 block = block @ on_root(self.comm, partial(_strongest, R, most, floor if first else 1e-3))
             return qr(self._layout, root * block)[0] / root if block.shape[1] else block
 
+    def restore(self, basis: np.ndarray, model: ReducedModel | None = None) -> None:
+        """Start from an earlier basis. The tensor of its `model` is taken over if it fits this system."""
+        H, count = self.dynamics.H, basis.shape[1]
+        if H is not None and model is not None and model.H is not None:
+            tensor = np.vstack([term for term in (model.CH, model.H) if term is not None]).reshape(
+                -1, count, count
+            )
+            constraints, x = self.dynamics.constraints, np.random.default_rng(0).standard_normal(count)
+            force = H.apply(basis @ x, basis @ x)
+            expected = np.r_[
+                self._layout.inner(self._tests, force),
+                self._layout.inner(basis, constraints.project_test(force)),
+            ]
+            gap = np.linalg.norm(tensor @ x @ x - expected) if len(tensor) == len(expected) else np.inf
+            if self.comm.bcast(bool(gap <= (1e-5 if self._rough else 1e-10) * np.linalg.norm(expected))):
+                self._append_columns(basis)
+                self._tensor = tensor
+                return
+        for start in range(0, count, _COLUMNS_AT_ONCE):
+            self.append(basis[:, start : start + _COLUMNS_AT_ONCE])
+
     def append(self, new: np.ndarray) -> None:
-        """Add columns from `new_directions`, or from an earlier basis."""
+        """Add columns from `new_directions`."""
+        H, count, old = self.dynamics.H, new.shape[1], self.size
+        self._append_columns(new)
+        if H is not None and count:
+            with self.watch.phase("contractions"):
+                by_trial, by_test = H.new_slices(self._tests, self.basis, count, count, rough=self._rough)
+                self._tensor = T = np.pad(self._tensor, (0, count))
+                T[:, old:], T[:, :, old:] = by_trial, by_trial.transpose(0, 2, 1)
+                T[-count:, :old, :old] = by_test
+
+    def _append_columns(self, new: np.ndarray) -> None:
         dynamics, inner, count = self.dynamics, self._layout.inner, new.shape[1]
         if not count:
             return
@@ -103,14 +134,6 @@ class GalerkinModel:
                 if old:
                     adjoint = multiply(matrix, new_tests, transpose=True)
                     projected[-count:, :old] = inner(adjoint, self.basis[:, :old])
-        if dynamics.H is not None:
-            with self.watch.phase("contractions"):
-                by_trial, by_test = dynamics.H.new_slices(
-                    self._tests, self.basis, count, count, rough=self._rough
-                )
-                self._tensor = T = np.pad(self._tensor, (0, count))
-                T[:, old:], T[:, :, old:] = by_trial, by_trial.transpose(0, 2, 1)
-                T[-count:, :old, :old] = by_test
 
     def model(self, size: int | None = None) -> ReducedModel:
         """The model on the first `size` columns, or on all, without its arrays of n_v rows."""

@@ -31,6 +31,18 @@ _PATIENCE = 6
 """Growth is given up if this many rounds do not halve the change."""
 
 
+def guarded_change(outputs: Any, x: np.ndarray, earlier_x: np.ndarray) -> Any:
+    """The outputs' relative change, or a tenth of that of the states [..., time, state] if that is more.
+
+    While the states still change much, outputs that agree may only not have been reached yet.
+    """
+    with np.errstate(all="ignore"):
+        gap = x.copy()
+        gap[..., : earlier_x.shape[-1]] -= earlier_x
+        change, motion = (np.sqrt((block**2).sum(axis=(-2, -1))) for block in (gap, x - x[..., :1, :]))
+        return np.fmax(outputs, np.where(motion > 0, 0.1 * change / motion, 0))
+
+
 class Corrections(NamedTuple):
     """Right-hand sides, each as large as it is important, and the shift to solve each with."""
 
@@ -55,6 +67,8 @@ class GrowthRecord:
     changes: list[float] = field(default_factory=list)
     """What the probe measured at the last of these orders, up to `measured_size`."""
     measured_size: int = 0
+    inherited_size: int = 0
+    """The order that was taken from a file. Its rounds served other inputs, and prove nothing for these."""
     exact: bool = False
     """Whether the residuals had no new direction to give."""
 
@@ -169,6 +183,9 @@ class Reference:
         while True:
             began = watch.elapsed()
             change = probe.change(galerkin, record.sizes)
+            # One round may add only states that the outputs do not see yet.
+            if len(record.sizes) < 3 or galerkin.size == record.inherited_size:
+                change = np.inf
             if record.measured_size < galerkin.size:
                 record.changes, record.measured_size = [*record.changes, change], galerkin.size
                 news = f"outputs changed by {change:.1e}" if np.isfinite(change) else "no estimate yet"
@@ -197,7 +214,8 @@ class Reference:
     def _add_round(self, probe: Probe) -> None:
         galerkin, record = self.galerkin, self.record
         # Rounds in proportion to the order each take about the same share off the error.
-        count = min(2 * max(4, galerkin.size // 10), self._most[0] - galerkin.size)
+        pairs = 4 if galerkin.size == record.inherited_size else max(4, galerkin.size // 10)
+        count = min(2 * pairs, self._most[0] - galerkin.size)
         corrections = probe.corrections(galerkin, count)
         before = galerkin.size
         if corrections.block.shape[1]:

@@ -90,14 +90,16 @@ class RangeProbe:
         self._fresh = self.fresh_numbers(_FRESH)
         self.runs = self.ensemble(state.kept + self._fresh)
         # A larger model follows the same motion, and shows by a blow-up if it needs shorter steps.
-        check = 2 * state.resolved_at <= galerkin.size <= _LAST_CHECKED_ORDER
+        check = not state.resolved_at or 2 * state.resolved_at <= galerkin.size <= _LAST_CHECKED_ORDER
         self.responses = self.resolve(self.runs, self.form, check=check)
         state.resolved_at = galerkin.size if check else state.resolved_at
         repeated = self.runs.numbers[:-_FRESH]
         self._changes = np.zeros(len(repeated))
         if len(sizes) > 1:
             before = self._earlier(galerkin, sizes[-2], repeated)
-            self._changes = self.comm.bcast(self.responses.of_runs(np.arange(len(repeated))).errors(before))
+            self._changes = self.comm.bcast(
+                self.responses.of_runs(np.arange(len(repeated))).changes(before, galerkin.size)
+            )
         self._remember()
         return self.change(galerkin, sizes)
 

@@ -51,8 +51,8 @@ class RangeStudy:
         if not reference.record.exact:
             size = sizes[max(0, len(sizes) - 3)]
             earlier = probe.simulate(self._checks, QuadraticForm.of(reference.galerkin.model(size)))
-        self._uncertainties = probe.comm.bcast(self._truth.errors(earlier) / 2)
-        if len(sizes) == 1 and not reference.record.exact:
+        self._uncertainties = probe.comm.bcast(self._truth.changes(earlier, sizes[-1]) / 2)
+        if not reference.record.exact and (len(sizes) < 3 or sizes[-1] == reference.record.inherited_size):
             self._uncertainties[:] = np.inf
         self.uncertainty = float(self._uncertainties.max())
 

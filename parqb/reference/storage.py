@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,13 +20,6 @@ _METHOD = "reference"
 _SAME = 1e-6
 
 
-def _rebuild(reference: Reference, basis: np.ndarray, record: GrowthRecord) -> None:
-    """The small arrays are projected anew, so they fit this system whatever the basis came from."""
-    for start, stop in zip([0, *record.sizes], record.sizes, strict=False):
-        reference.galerkin.append(basis[:, start:stop])
-    reference.record = record
-
-
 def save_checkpoint(
     checkpoint: Checkpoint, problem: dict[str, Any], reference: Reference, state: dict[str, Any]
 ) -> None:
@@ -36,8 +30,11 @@ def save_checkpoint(
 
 def resume(checkpoint: Checkpoint, problem: dict[str, Any], reference: Reference) -> dict[str, Any]:
     """Restore the reference, and return the study's state."""
+    if not checkpoint.values("reference"):
+        raise checkpoint.refusal("of a run without `error`")
     blocks, values = checkpoint.load(problem)["reference"]
-    _rebuild(reference, blocks["basis"], GrowthRecord(**values["record"]))
+    reference.galerkin.restore(blocks["basis"])
+    reference.record = GrowthRecord(**values["record"])
     return values["study"]
 
 
@@ -70,8 +67,8 @@ def load(path: PathLike, reference: Reference) -> None:
                 raise other
     layout = dynamics.velocity
     basis, steady = (layout.distribute(getattr(model, name, None)) for name in ("V", "v_steady"))
-    sizes = galerkin.comm.bcast(model and model.history.get("order", np.zeros(0)).astype(int).tolist())
-    del model
+    model = on_root(galerkin.comm, partial(read_model, path, ReducedModel, with_bases=False))
+    sizes = model.history.get("order", np.zeros(0)).astype(int).tolist()
     mixed = basis.sum(axis=1)
     defects = [
         abs(layout.inner(basis, galerkin.masses * mixed) - 1).max(),
@@ -80,4 +77,7 @@ def load(path: PathLike, reference: Reference) -> None:
     ]
     if galerkin.comm.bcast(not max(defects) <= _SAME or sizes[-1:] != [basis.shape[1]]):
         raise other
-    _rebuild(reference, basis, GrowthRecord(sizes))
+    galerkin.restore(basis, model)
+    if dynamics.w0 is not None:  # The earlier run may have started elsewhere.
+        galerkin.append(galerkin.new_directions(dynamics.w0[:, None], 1))
+    reference.record = GrowthRecord(sorted({*sizes, galerkin.size}), inherited_size=galerkin.size)

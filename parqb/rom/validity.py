@@ -77,6 +77,10 @@ def _nonlinearity_warning(model: Equations, run: Trajectory, signal: InputSignal
 def validity_warning(model: Equations, run: Trajectory, signal: InputSignal | None) -> str | None:
     """`signal` is None in a closed loop. Only a model that a reduction made says what it is for."""
     if isinstance(limits := model.settings.get("range"), dict):
+        if run.states is not None and not np.array_equal(
+            run.states[0], 0 * run.states[0] if model.x0 is None else model.x0
+        ):
+            return "this model's error was estimated for its own initial state, and this run starts elsewhere"
         return _range_warning(limits, -model.poles()[0].real, run.times, run.inputs, signal)
     nonlinear = model.H is not None or model.N is not None
     if nonlinear and signal is not None and "converged" in model.settings:

@@ -169,3 +169,36 @@ def test_a_signalled_run_resumes_to_the_model_of_an_unbroken_one(shared_folder, 
 def test_a_range_that_cannot_be_used_is_refused(options, complaint):
     with pytest.raises(parqb.InputError, match=complaint):
         reduced(ARRAYS, **options)
+
+
+def test_an_output_that_only_the_third_round_reaches_is_not_missed():
+    H = {"H_i": [1, 2], "H_j": [0, 1], "H_k": [0, 1], "H_value": [2.0, 2.0], "H_base": 0}
+    arrays = {"A": -np.diag([1.0, 2, 3]), "B": np.eye(3)[0], "C": np.array([1.0, 0, 3]), "D": [[0.5]], **H}
+    rom = reduced(arrays, error=1e-3, amplitude=1, bandwidth=2, train_time=np.int64(12), train_steps=40).rom
+    # The steady state for u = 1 is x = (1, 1, 2/3).
+    assert rom.simulate(1, [0, 12])[1, 0] == pytest.approx(3.5, rel=1e-3)
+
+
+def test_a_reference_without_v0_serves_a_system_with_one(shared_folder, unfitted):
+    arrays, options = (
+        random_arrays(seed=3, n_v=40, n_p=4, terms="H v0"),
+        {"reference": shared_folder / "r.h5", **RANGE},
+    )
+    reduced(arrays | {"v0": None}, error=0.1, **options)
+    assert true_error(arrays, reduced(arrays, error=3e-2, **options).rom) < 3e-2
+
+
+def test_checkpoints_with_and_without_an_error_are_not_mixed_up(shared_folder):
+    arrays, plain = random_arrays(terms=""), {"tol": 1e-2, "method": "tqb-irka"}
+    for name, first, second in (("a.h5", {}, {"error": 0.5}), ("b.h5", {"error": 0.5}, {})):
+        reduced(arrays, 4, checkpoint=shared_folder / name, **plain, **first)
+        with pytest.raises(parqb.InputError, match="is a checkpoint of a run with"):
+            reduced(arrays, 4, checkpoint=shared_folder / name, **plain, **second)
+
+
+def test_outputs_that_no_input_reaches_are_no_cause_for_a_crash():
+    arrays = {"A": -np.diag([1.0, 2, 3]), "B": np.eye(3)[0], "C": np.eye(3)[2]}
+    with pytest.raises(parqb.InputError, match="do not reach the outputs"):
+        reduced(arrays, error=1e-2)
+    rom = reduced(arrays | {"H": -0.05 * np.eye(3, 9)}, 1, method="balanced", **RANGE).rom
+    assert not rom.simulate(1, TIMES).any()

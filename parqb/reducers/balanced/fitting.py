@@ -94,11 +94,14 @@ class _Problem:
         return total(self._ensemble.comm, normal)
 
 
-def _step(normal: np.ndarray, damping: float, order: int) -> np.ndarray:
+def _step(normal: np.ndarray, damping: float, order: int) -> np.ndarray | None:
     """Θ from the damped normal equations. Each state's row is damped by its own mean curvature."""
     matrix, curvatures = normal[:-1, :-1], normal.diagonal()[:-1].reshape(order, -1)
     floor = np.repeat(curvatures.mean(axis=1) + 1e-12 * curvatures.max(), curvatures.shape[1])
-    return cho_solve(cho_factor(matrix + np.diag(damping * floor)), normal[:-1, -1]).reshape(order, -1)
+    try:
+        return cho_solve(cho_factor(matrix + np.diag(damping * floor)), normal[:-1, -1]).reshape(order, -1)
+    except (np.linalg.LinAlgError, ValueError):  # The outputs do not move, or their sensitivities overflow.
+        return None
 
 
 def fits(
@@ -113,13 +116,14 @@ def fits(
     """
     comm, responses = ensemble.comm, simulate(form)
     errors = comm.bcast(target.errors(responses))
-    if not np.isfinite(errors).all():
+    if not (np.isfinite(errors).all() and errors.any()):
         return
     problem, damping = _Problem(form, ensemble, target, responses), _FIRST_DAMPING
     while True:
         normal = problem.normal_equations(form, responses)
         for _ in range(_RETRIES):
-            change = on_root(comm, partial(_step, normal, damping, form.order))
+            if (change := on_root(comm, partial(_step, normal, damping, form.order))) is None:
+                return
             trial = _changed(form, change @ problem.components.T, problem.terms)
             trial_responses = simulate(trial)
             trial_errors = comm.bcast(target.errors(trial_responses))

@@ -82,6 +82,8 @@ class Balanced(Checked):
                 if isinstance(study, RangeStudy)
                 else LinearFamily(job, reference, study)
             )
+            if not family.rank:
+                raise InputError("the inputs do not reach the outputs, so the transfer function is zero")
             most = min(job.order or family.rank, family.rank)
             if self.error is None:
                 errors = {order: family.error(order) for order in ladder(most, max(1, most // 2))}

@@ -86,6 +86,8 @@ class Iteration:
             problem = {"order": order, "input_scale": target.input_scale, "discount": target.discount}
             self._saver = Saver(job.checkpoint, problem | start, target.velocity, job.watch)
             if job.checkpoint.exists:
+                if job.checkpoint.values("reference"):
+                    raise job.checkpoint.refusal("of a run with an `error`")
                 self._restore(self._saver, start)
                 return
         with job.watch.span("sweeps"):

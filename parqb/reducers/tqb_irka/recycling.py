@@ -10,6 +10,7 @@ from parqb.io.checkpoint import Saved
 from parqb.parallel.failure import on_root
 from parqb.parallel.matrices import multiply, pack, unpack
 from parqb.parallel.qr import qr
+from parqb.parallel.shares import OPERATIONS_A_SECOND, recycler_columns, serial_share
 from parqb.reducers.tqb_irka.target import Target
 
 _FORGETTING = 0.1
@@ -18,16 +19,26 @@ _NEGLIGIBLE = 1e-13
 """The columns have unit length, so a weaker direction is the rounding error of their solves."""
 
 
+_SWEEPS_SAVED = 10
+"""About how many full-size sweeps recycling spares for each one that it makes."""
+
+
 def most_columns(order: int) -> int:
     """The largest dimension of a subspace: four sweeps' solutions, and more for a small order."""
     return 8 * order + 40
 
 
 def recycling_is_cheaper(target: Target, order: int, seconds_per_shift: float) -> bool:
-    """Whether a cheap sweep, which still does the tensor work at full size, saves most of a full one."""
-    H = target.dynamics.H
+    """Whether a cheap sweep, which still does the tensor work at full size, saves most of a full one.
+
+    On very many ranks, renewing the subspaces may also keep all of them waiting for longer than that gains.
+    """
+    H, ranks, full_seconds = target.dynamics.H, target.comm.size, 0.6 * order * seconds_per_shift
+    operations = serial_share(ranks, target.velocity.size, recycler_columns(order))[1]
+    if 2 * operations / OPERATIONS_A_SECOND * (ranks - 1) > _SWEEPS_SAVED * full_seconds:
+        return False
     overhead = 2e-3 + 5e-10 * target.velocity.size * order * most_columns(order)
-    return 0.6 * order * seconds_per_shift > 1.5 * (overhead + (0 if H is None else H.sweep_seconds(order)))
+    return full_seconds > 1.5 * (overhead + (0 if H is None else H.sweep_seconds(order)))
 
 
 def _compressed(R: np.ndarray, newest: int, capacity: int) -> tuple[np.ndarray, np.ndarray]:
