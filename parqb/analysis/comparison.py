@@ -99,5 +99,8 @@ class Responses:
         } | (
             {}
             if self.estimate_uncertainty is None
-            else {"estimate_uncertainty": finite_or_none(self.estimate_uncertainty)}
+            else {
+                "estimate_uncertainty": finite_or_none(self.estimate_uncertainty),
+                "reference_settled": self.settled,
+            }
         )

@@ -41,7 +41,9 @@ def _overview(
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Reduce incompressible-flow models by TQB-IRKA, alone or under mpiexec. Words after -- go to PETSc."""
+    """Reduce incompressible-flow models to an order or an accuracy, alone or under mpiexec.
+
+    Words after -- go to PETSc."""
 
 
 def _hand_to_petsc(arguments: list[str]) -> list[str]:

@@ -74,7 +74,7 @@ def reduce(
     keywords: options.Keywords,
     loading: options.Keywords,
 ) -> None:
-    """Reduce a system to a small model by TQB-IRKA."""
+    """Reduce a system to a small model: of order -r by TQB-IRKA, or to the accuracy --error."""
     if "output" not in keywords and not dry_run:
         raise InputError("name the reduced-model file with -o, as in -o rom.h5")
     if (ranks and not dry_run) or (ranks_per_node and not ranks):

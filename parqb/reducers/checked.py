@@ -65,7 +65,7 @@ class Checked(Reducer):
         if (count := np.size(np.asarray(self.amplitude))) not in (1, system.inputs):
             raise InputError(
                 f"`amplitude` has {count} values, but the system has {system.inputs} input(s). Give "
-                " one for each, or one for all"
+                "one for each, or one for all"
             )
         if not is_linear(system) and self.amplitude is None and not self.train:
             raise InputError(

@@ -221,6 +221,8 @@ class Reference:
         if corrections.block.shape[1]:
             galerkin.append(galerkin.new_directions(self._solved(corrections), count))
         system = galerkin.dynamics.system
+        if galerkin.size == before and corrections.block.shape[1] and galerkin.dynamics.solver != "direct":
+            raise SolverError("the loose solves found no new direction")
         record.exact = galerkin.size in (before, system.n_v - system.n_p)
         if galerkin.size > before:
             record.sizes.append(galerkin.size)

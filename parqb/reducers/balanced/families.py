@@ -85,7 +85,7 @@ class RangeFamily:
         return self._error(self._balanced.leading(order))
 
     def fitted(self, order: int, target: float) -> tuple[ReducedModel, float] | None:
-        """The best of some steps of fitting, and its error. They end early if that meets `target`."""
+        """The best of some steps of fitting, and its error. They end if `target` is met, or nothing gained."""
         probe, best = self._study.probe, None
         if (
             order > _LARGEST_FITTED_ORDER
@@ -99,7 +99,8 @@ class RangeFamily:
             self._responses,
             lambda form: probe.simulate(self._runs, form),
         )
-        for form in islice(steps, _FIT_STEPS[order > _SMALL_ORDER and not target]):
+        unfitted = self.error(order)
+        for count, form in enumerate(islice(steps, _FIT_STEPS[order > _SMALL_ORDER and not target])):
             error = self._error(form)
             if error < (np.inf if best is None else best[1]):
                 best = form.as_model(self._like), error
@@ -108,7 +109,7 @@ class RangeFamily:
                     self._job.stop.check(self._runs.comm)
             except Interrupted:
                 break
-            if error <= target:
+            if error <= target or (count and not (best and best[1] < unfitted)):
                 break
         return best
 

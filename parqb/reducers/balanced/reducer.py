@@ -132,5 +132,7 @@ class Balanced(Checked):
             trials.append(Trial(order, fit[1], "fitted"))
             if fit[1] <= target:
                 return trials[-1], fit[0]
+            if fit[1] > 2 * target:
+                break
             order = int(np.ceil((order + best.order) / 2))
         return best, model
