@@ -85,7 +85,7 @@ class RangeFamily:
         return self._error(self._balanced.leading(order))
 
     def fitted(self, order: int, target: float) -> tuple[ReducedModel, float] | None:
-        """The best of some steps of fitting, and its error. They end if `target` is met, or nothing gained."""
+        """The best of some fitting steps, and its error. They end if `target` is met, or nothing gained."""
         probe, best = self._study.probe, None
         if (
             order > _LARGEST_FITTED_ORDER
