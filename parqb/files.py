@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -74,11 +75,22 @@ def _ignores_case(folder: Path) -> bool:
         probe.unlink()
 
 
+def _is_result(path: str) -> bool:
+    """No array of a folder is an HDF5 or a MATLAB file, nor a NumPy archive of a model or of outputs."""
+    if path.lower().endswith(_RESULTS):
+        return True
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            return not {"E.npy", "t.npy"}.isdisjoint(archive.namelist())
+    with open(path, "rb") as file:
+        return file.read(6).startswith((b"\x89HDF", b"MATLAB"))
+
+
 def _array_files(folder: str) -> list[str]:
     """The files of a folder of arrays, without the results that earlier runs may have left beside them."""
     try:
-        return [entry.path for entry in os.scandir(folder) if not entry.name.lower().endswith(_RESULTS)]
-    except OSError:
+        return [entry.path for entry in os.scandir(folder) if entry.is_file() and not _is_result(entry.path)]
+    except (OSError, zipfile.BadZipFile):
         return []
 
 

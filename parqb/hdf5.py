@@ -11,7 +11,7 @@ from parqb.files import PathLike
 
 _OTHER_SUFFIXES = """
     .csv .tsv .txt .json .yaml .yml .xml .xlsx .mtx .mm .npy .pkl .pickle .m .py .gz .zip .petsc
-    .png .pdf .svg .jpg .xdmf .xmf .vtk .vtu
+    .mat .npz .png .pdf .svg .jpg .xdmf .xmf .vtk .vtu
 """
 
 

@@ -17,6 +17,7 @@ from scipy.linalg import block_diag
 from parqb.analysis import eigenvalues
 from parqb.analysis.arnoldi import Arnoldi
 from parqb.analysis.dense import constraint_bases
+from parqb.analysis.provenance import check_steady_state
 from parqb.errors import InputError
 from parqb.linearised.dynamics import Dynamics
 from parqb.parallel.failure import on_root
@@ -59,6 +60,7 @@ def output_measurement(dynamics: Dynamics) -> Measurement:
 def state_measurement(dynamics: Dynamics, rom: Any) -> Measurement:
     """The state x = E⁻¹ Wᵀ E11 w of rank 0's model, as `model_state` defines it."""
     comm, velocity = dynamics.comm, dynamics.velocity
+    check_steady_state(dynamics, rom)
     tests = velocity.distribute(rom.W if comm.rank == 0 else None)
     M = multiply(dynamics.E, tests, transpose=True) @ on_root(comm, lambda: inverse_mass(rom.E)).T
     if not velocity.norm(tests[:, -1]):

@@ -45,14 +45,20 @@ def check_sizes(system: DistributedSystem, rom: ReducedModel) -> None:
             )
 
 
-def _check_steady_state(rom: ReducedModel, steady: np.ndarray) -> None:
-    if rom.v_steady is None or rom.v_steady.shape != steady.shape:
+def _compare_steady_states(rom: ReducedModel, steady: np.ndarray) -> None:
+    if not isinstance(rom, ReducedModel) or rom.v_steady is None or rom.v_steady.shape != steady.shape:
         return
     gap, size = np.linalg.norm(rom.v_steady - steady), max(map(np.linalg.norm, (steady, rom.v_steady)))
     if gap > (_SAME_IN_A_FAMILY if "at_reynolds" in rom.settings else _SAME) * size:
         raise InputError(
             f"the reduced model's steady state differs from the system's by {gap / size:.1%}. {_remedy(rom)}"
         )
+
+
+def check_steady_state(dynamics: Dynamics, rom: ReducedModel) -> None:
+    """Refuse rank 0's model if it is about another steady state. Collective."""
+    steady = dynamics.velocity.collect(dynamics.v_steady)
+    on_root(dynamics.comm, lambda: _compare_steady_states(rom, steady))
 
 
 def _foreign_matrices(dynamics: Dynamics, rom: ReducedModel) -> list[str]:
@@ -95,8 +101,8 @@ def check_origin(
 
     `file` and `inputs` are what the system was loaded from, if that is known.
     """
-    comm, steady = dynamics.comm, dynamics.velocity.collect(dynamics.v_steady)
-    on_root(comm, lambda: _check_steady_state(rom, steady))
+    comm = dynamics.comm
+    check_steady_state(dynamics, rom)
     has_bases = on_root(comm, lambda: rom.V is not None and rom.W is not None)
     foreign = _foreign_matrices(dynamics, rom) if has_bases else []
 

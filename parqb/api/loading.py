@@ -118,8 +118,6 @@ def save_system(system: QBSystem | LinearisedSystem, path: File) -> None:
     from parqb.parallel.layout import Layout
 
     inside = distributed(system)
-    if os.fspath(path).lower().endswith((".mat", ".npz")):
-        raise InputError(f"a system is written as HDF5 only, not as {path}. Name the file .h5")
     rows = inside.to_rows()
     if isinstance(system, LinearisedSystem):
         share = Layout.even(inside.comm, inside.n_v)

@@ -47,6 +47,8 @@ def _reducer(keywords: Mapping[str, Any]) -> Reducer:
     method = keywords["method"]
     if isinstance(method, Reducer):
         return method
+    if not isinstance(method, str | None):
+        raise InputError(f"`method` must be a name or a Reducer, not a {type(method).__name__}")
     if method == "balanced" or (method is None and keywords["error"] is not None):
         return _filled(Balanced, keywords)
     if method == "tqb-irka" and keywords["error"] is not None:

@@ -13,7 +13,7 @@ from parqb.api.planning import Planner, check_order, memory_warnings
 from parqb.api.report import conclude, source_record
 from parqb.api.result import Result
 from parqb.api.saving import check_files, save_results
-from parqb.api.system import distributed, prepared
+from parqb.api.system import LinearisedSystem, distributed, prepared
 from parqb.io.checkpoint import Checkpoint
 from parqb.io.outputs import write_json
 from parqb.launcher import NETWORK_VARIABLE, network_is_unsafe
@@ -54,6 +54,8 @@ def _planner(
 ) -> Planner:
     """Whatever does not suit the system or the ranks is refused here, before any solve."""
     inside = distributed(system)
+    if options.solver == "auto" and isinstance(system, LinearisedSystem):
+        options = replace(options, solver=system._solver)
     check_order(inside, options, allocation)
     if allocation.share.nodes > 1 and on_root(inside.comm, network_is_unsafe):
         Messenger(inside.comm).warn(

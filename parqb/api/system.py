@@ -179,6 +179,7 @@ class QBSystem(_Collective):
         check_keywords(QBSystem.linearise, locals())
         with BlasThreads(self.comm).limited():
             flow = LinearisedSystem(self, Dynamics(self._distributed, solver, _total_bytes(self, memory)))
+        flow._solver = solver
         self._linearisations.append(flow)
         return flow
 
@@ -221,6 +222,7 @@ class LinearisedSystem(_Collective):
     def __init__(self, system: QBSystem, dynamics: "Dynamics") -> None:
         self.system, self.steady_outputs = system, dynamics.y0.copy()
         self._alive: Dynamics | None = dynamics
+        self._solver = "auto"
         self._describe(dynamics.system)
 
     @property
@@ -254,8 +256,10 @@ class LinearisedSystem(_Collective):
         ndarray of shape (r,) or (k, r)
             The state, on every rank.
         """
+        from parqb.analysis.provenance import check_steady_state
         from parqb.linearised.projection import model_state
 
+        check_steady_state(self._dynamics, rom)
         return model_state(self._dynamics, rom, v, u)
 
     def destroy(self) -> None:

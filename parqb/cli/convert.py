@@ -8,6 +8,7 @@ from typer import Argument, Option
 from parqb.api.loading import load_system, save_system, sizes
 from parqb.cli import options
 from parqb.cli.console import is_root, parallel_world, say
+from parqb.errors import InputError
 from parqb.files import check_outputs
 
 
@@ -29,6 +30,8 @@ def convert(
     with parallel_world() as world:
         from parqb.parallel.failure import on_root
 
+        if output.suffix.lower() in (".mat", ".npz"):
+            raise InputError(f"a system is written as HDF5 only, not as {output}. Name the file .h5")
         on_root(world, lambda: check_outputs([output], [source]))
         with load_system(source, **loading) as system:
             save_system(system, output)

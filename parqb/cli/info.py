@@ -79,17 +79,22 @@ def info(
     """Describe a system or a reduced model: sizes, structure, eigenvalues and norms."""
     from parqb.analysis.summary import model_facts
     from parqb.rom.file import is_rom_file
-    from parqb.rom.model import load_rom
+    from parqb.rom.model import ReducedModel, load_rom
 
     if eigenvalues is not None and eigenvalues < 0:
         raise InputError(f"--eigenvalues must be a whole number of at least 0, not {eigenvalues}")
+
+    def other_model() -> ReducedModel | None:
+        other = None if distance is None else load_rom(distance)
+        if other is not None and other.reynolds_range is not None and "reynolds" in loading:
+            return other.at(loading["reynolds"])
+        return other
+
     if is_rom_file(source):
         if not is_root():
             return
         loading |= {} if solver == "auto" else {"solver": solver}
-        facts = model_facts(
-            options.load_model(source, loading), eigenvalues, None if distance is None else load_rom(distance)
-        )
+        facts = model_facts(options.load_model(source, loading), eigenvalues, other_model())
     else:
         with parallel_world() as world:
             from parqb.analysis.eigenvalues import check_count
@@ -97,7 +102,7 @@ def info(
             from parqb.parallel.failure import on_root
 
             check_count(eigenvalues or 0)
-            other = on_root(world, lambda: None if distance is None else load_rom(distance))
+            other = on_root(world, other_model)
             with load_system(source, **loading) as system:
                 facts = system_facts(system, eigenvalues, other, solver)
     say(json.dumps(facts, indent=2) if as_json else _table(facts, eigenvalues or _SHOWN_POLES))

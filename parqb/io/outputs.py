@@ -10,16 +10,17 @@ import numpy as np
 from parqb.errors import InputError
 from parqb.files import PathLike, atomic_write
 
-_SEPARATORS = {".csv": ",", ".txt": ",", ".dat": ",", "": ",", ".tsv": "\t"}
+_SEPARATORS = {".csv": ",", ".tsv": "\t"}
 _ARCHIVES = (".npz", ".mat", ".h5", ".hdf5")
+_OTHER_FORMATS = (".npy", ".json", ".xls", ".xlsx", ".parquet", ".pkl", ".nc", ".mtx", ".gz", ".png", ".pdf")
 
 
 def check_outputs_suffix(path: PathLike) -> str:
-    """The suffix of a file that `write_outputs` can write."""
+    """The suffix that decides the format. One that names no format at all, as in y_0.5, gives CSV."""
     suffix = Path(path).suffix.lower()
-    if suffix not in (*_SEPARATORS, *_ARCHIVES):
+    if suffix in _OTHER_FORMATS:
         raise InputError(f"cannot write outputs as {suffix}. End {path} with .csv, .tsv, .npz, .mat or .h5")
-    return suffix
+    return suffix if suffix in (*_SEPARATORS, *_ARCHIVES) else ".csv"
 
 
 def write_outputs(path: PathLike, times: np.ndarray, y: np.ndarray) -> None:

@@ -112,6 +112,3 @@ def root_writer(
         raise
     with _writing(comm, path):
         stack.close()
-
-
-"""For reading on many ranks."""

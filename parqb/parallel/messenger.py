@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from parqb.errors import ParqbWarning
+from parqb.errors import InputError, ParqbWarning
 from parqb.parallel.failure import together
 from parqb.parallel.runtime import Comm
 
@@ -16,6 +16,10 @@ class Messenger:
 
     comm: Comm
     progress: Callable[[Any], None] | None = None
+
+    def __post_init__(self) -> None:
+        if self.progress is not None and not callable(self.progress):
+            raise InputError(f"`progress` must be a function, such as print, not {self.progress!r}")
 
     def __call__(self, news: object) -> None:
         with together(self.comm):

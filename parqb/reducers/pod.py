@@ -5,6 +5,7 @@ from typing import Self
 
 from parqb.errors import InputError
 from parqb.reducers.interface import Job, Outcome, Reducer
+from parqb.reducers.tqb_irka.history import History
 from parqb.reducers.training.modes import galerkin_bases
 from parqb.reducers.training.options import TrainingOptions
 from parqb.reducers.training.records import record
@@ -34,5 +35,7 @@ class Pod(TrainingOptions, Reducer):
             snapshots = record(job, TrainingData(job.dynamics.system, self), modes).snapshots.factor()
             require_data(modes, snapshots.shape[1], "independent direction(s)")
             outcome = job.project(galerkin_bases(job.dynamics, snapshots, modes))
-        outcome.chosen["pod_modes"] = modes
+        # Programs written for the first release read this word, and the history's columns.
+        outcome.chosen = {"pod_modes": modes, "stopped_by": "the end of the data"}
+        outcome.history = History().columns()
         return outcome

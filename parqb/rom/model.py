@@ -144,7 +144,7 @@ class ReducedModel(Equations):
         signal = input_on(grid, u, self.inputs)
         forcing = Forcing(signal, feedback)
         run = simulate_model(self, forcing, grid, initial_state(self, x0, v0, forcing(grid[0])), tol)
-        if message := validity_warning(self, run, signal if feedback is None else None):
+        if message := validity_warning(self, run, signal if feedback is None else None, fixed_steps):
             warnings.warn(message, ParqbWarning, stacklevel=2)
         return run if full_output else run.outputs
 

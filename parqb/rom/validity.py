@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parqb.errors import SolverError
+from parqb.errors import ParqbError
 from parqb.rom.equations import Equations
 from parqb.rom.simulation import simulate_model
 from parqb.rom.trajectory import Trajectory
@@ -55,14 +55,20 @@ def _range_warning(
     return f"the input leaves the range that this model was checked for: {left}. {_REMEDY}"
 
 
-def _nonlinearity_warning(model: Equations, run: Trajectory, signal: InputSignal) -> str | None:
+def _nonlinearity_warning(
+    model: Equations, run: Trajectory, signal: InputSignal, fixed_steps: bool
+) -> str | None:
     assert run.states is not None
     terms: dict[str, Any] = dict.fromkeys(("H", "N", "Buu", "CH", "CN", "Duu", "V", "W"))
     try:
         linear = simulate_model(
-            replace(model, **terms), Forcing(signal, None), run.times, run.states[0], 1e-3
+            replace(model, **terms),
+            Forcing(signal, None),
+            run.times,
+            run.states[0],
+            None if fixed_steps else 1e-3,
         ).outputs
-    except SolverError:
+    except ParqbError:
         return None
     y = run.outputs
     gap, motion = np.linalg.norm(y - linear), np.linalg.norm(y - y[0])
@@ -74,7 +80,9 @@ def _nonlinearity_warning(model: Equations, run: Trajectory, signal: InputSignal
     )
 
 
-def validity_warning(model: Equations, run: Trajectory, signal: InputSignal | None) -> str | None:
+def validity_warning(
+    model: Equations, run: Trajectory, signal: InputSignal | None, fixed_steps: bool
+) -> str | None:
     """`signal` is None in a closed loop. Only a model that a reduction made says what it is for."""
     if isinstance(limits := model.settings.get("range"), dict):
         if run.states is not None and not np.array_equal(
@@ -84,5 +92,5 @@ def validity_warning(model: Equations, run: Trajectory, signal: InputSignal | No
         return _range_warning(limits, -model.poles()[0].real, run.times, run.inputs, signal)
     nonlinear = model.H is not None or model.N is not None
     if nonlinear and signal is not None and "converged" in model.settings:
-        return _nonlinearity_warning(model, run, signal)
+        return _nonlinearity_warning(model, run, signal, fixed_steps)
     return None

@@ -81,7 +81,7 @@ class Formula:
             if (count := count + int(split.sum())) > _MOST_POINTS:
                 raise InputError(
                     f"the formula {quoted(self.text)} switches or oscillates too often to be followed up to "
-                    f"t = {times[-1]:g}. Shorten the run, or slow the signal"
+                    f"t = {times[-1]:g}. Shorten the run, slow the signal, or use `fixed_steps=True`"
                 )
             left, right = left[:, split], right[:, split]
             middle = self._survey((left[0] + right[0]) / 2)

@@ -43,6 +43,10 @@ class Function:
         for row, t in zip(values, scan.tolist(), strict=True):
             row[:] = self.value(t)
         ranges = np.ptp(values, axis=0)
+        if any((abs(self.value(scan[i]) - values[i]) > tol * ranges).any() for i in (len(scan) // 3, -2)):
+            raise InputError(
+                "the input function gives two values for one time. Give noise as an array of samples"
+            )
         weights = 1 / np.where(ranges > 0, ranges, np.inf)
         changes = (abs(np.diff(values, axis=0)) * weights).max(axis=1)
         rates = np.pad(changes / np.diff(scan), 1)

@@ -80,7 +80,7 @@ class Iteration:
         """What the last sweep measured, if it may declare convergence."""
         self._latest: Iterate | None = None
         """What the last sweep made, before any mixing."""
-        start = start_identity(asked or options)
+        start = start_identity(asked or options, job.checkpoint)
         self._seed, self._saver = start["seed"], None
         if job.checkpoint is not None:
             problem = {"order": order, "input_scale": target.input_scale, "discount": target.discount}

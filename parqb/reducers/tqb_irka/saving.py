@@ -1,5 +1,6 @@
 """What the iteration puts in its checkpoint, and when."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -23,11 +24,18 @@ _GRACE_SECONDS = 10.0
 """Slurm kills a job 30 s after SIGTERM, and the model has yet to be written."""
 
 
-def start_identity(options: IterationOptions) -> dict[str, Any]:
+def start_identity(options: IterationOptions, checkpoint: Checkpoint | None) -> dict[str, Any]:
     """The options that decide which fixed point the iteration reaches."""
     init = options.init
     if not isinstance(init, ReducedModel):
         return {"init": None, "seed": options.seed, "plain": options.plain}
+    if (
+        checkpoint is not None
+        and checkpoint.exists
+        and init.settings.get("checkpoint") == os.fspath(checkpoint.path)
+    ):
+        # An earlier job of this run wrote that model, perhaps over the one that it started from.
+        return {name: checkpoint.problem.get(name) for name in ("init", "seed")} | {"plain": options.plain}
     arrays = [
         array.ravel()
         for array in (init.E, init.A, init.B, init.C, init.H, init.N, init.Buu, init.x0)
