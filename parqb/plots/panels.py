@@ -59,7 +59,7 @@ def draw_errors(axes: Axes, comparison: Responses) -> None:
         axes.set_yscale("log", nonpositive="mask")
     overall = comparison.error
     axes.set(xlabel="time $t$", ylabel=r"$|y - \hat y|$", xlim=comparison.times[[0, -1]])
-    axes.set_title(f"Relative error {comparison.error_text}" if np.isfinite(overall) else "Errors")
+    axes.set_title(f"Errors: overall {comparison.error_text}" if np.isfinite(overall) else "Errors")
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1)
 
 

@@ -54,6 +54,10 @@ class ReducedModel(Equations):
         The feed-through of u and of u'.
     f, x0, y0 : array, optional
         Vectors of r, r and p entries.
+    reynolds : array of shape (3,), optional
+        For a model that covers a range of Reynolds numbers: Re₀, and the ends of the range.
+    A_visc, B_visc, f_visc, C_visc, D_visc, y_visc : array, optional
+        What θ = Re₀/Re − 1 multiplies in such a model, with the shapes of A, B, f, C, D and y0.
     V, W : array of shape (n_v, r), optional
         The trial and the test basis.
     v_steady, Omega : array, optional

@@ -27,7 +27,8 @@ def test_ranks_beyond_the_shifts_enlarge_the_groups():
 
 
 @pytest.mark.parametrize(
-    ("dimension", "cells", "expected"), [(2, 50, "direct"), (2, 120, "direct"), (3, 12, "fieldsplit")]
+    ("dimension", "cells", "expected"),
+    [(2, 50, "direct"), pytest.param(2, 120, "direct", marks=pytest.mark.slow), (3, 12, "fieldsplit")],
 )
 def test_auto_factorises_in_2d_and_iterates_in_3d(comm, dimension, cells, expected):
     with systems.cavity(dimension, cells, 100.0, comm) as system:

@@ -1,6 +1,7 @@
 """TQB-IRKA as a reducer."""
 
 import math
+import os
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
@@ -30,7 +31,11 @@ class TqbIrka(IterationOptions, Reducer):
         if self.seed:
             Messenger(system.comm).warn("`init` gives the start, so this run does not use `seed`")
         if not isinstance(init, ReducedModel):
-            init = on_root(system.comm, partial(read_model, init, ReducedModel, with_bases=False))
+            file, init = (
+                os.fspath(init),
+                on_root(system.comm, partial(read_model, init, ReducedModel, with_bases=False)),
+            )
+            init.settings["file"] = file
         if (init.order, init.inputs, init.outputs) != (order, system.inputs, system.outputs):
             raise InputError(
                 f"`init` has order {init.order}, {init.inputs} input(s) and {init.outputs} output(s), but "

@@ -29,12 +29,15 @@ def start_identity(options: IterationOptions, checkpoint: Checkpoint | None) -> 
     init = options.init
     if not isinstance(init, ReducedModel):
         return {"init": None, "seed": options.seed, "plain": options.plain}
+    record = init.settings
+    overwritten = "file" in record and record["file"] == record.get("init")
     if (
-        checkpoint is not None
+        overwritten
+        and checkpoint
         and checkpoint.exists
-        and init.settings.get("checkpoint") == os.fspath(checkpoint.path)
+        and record.get("checkpoint") == os.fspath(checkpoint.path)
     ):
-        # An earlier job of this run wrote that model, perhaps over the one that it started from.
+        # An earlier job of this run wrote its model over the one that it started from.
         return {name: checkpoint.problem.get(name) for name in ("init", "seed")} | {"plain": options.plain}
     arrays = [
         array.ravel()
