@@ -74,15 +74,18 @@ class GalerkinModel:
         system = self.dynamics.system
         most = min(most, system.n_v - system.n_p - self.size)
         with self.watch.phase("orthogonalisation"):
-            block, floor = candidates, _DEPENDENT * self._layout.norm(root * candidates)
-            for first in (True, False):
-                if not block.shape[1]:
-                    break
-                block = self._without_basis(self._without_basis(block if first else project(block)))
-                R = triangular_factor(self._layout, root * block)
-                # A loose solve may consist of its violation of the constraint. The second pass drops that.
-                block = block @ on_root(self.comm, partial(_strongest, R, most, floor if first else 1e-3))
-            return qr(self._layout, root * block)[0] / root if block.shape[1] else block
+            floor = _DEPENDENT * self._layout.norm(root * candidates)
+            block = self._without_basis(self._without_basis(candidates))
+            R = triangular_factor(self._layout, root * block)
+            block = block @ on_root(self.comm, partial(_strongest, R, most, floor))
+            while block.shape[1]:
+                # Unlike an SVD of these nearly orthonormal columns, QR gives the same ones on any ranks.
+                Q, R = qr(self._layout, root * self._without_basis(self._without_basis(project(block))))
+                # A loose solve may consist of its violation of the constraint.
+                if (sound := R.diagonal() > 1e-3).all():
+                    return Q / root
+                block = block[:, sound]
+            return block
 
     def restore(self, basis: np.ndarray, model: ReducedModel | None = None) -> None:
         """Start from an earlier basis. The tensor of its `model` is taken over if it fits this system."""
