@@ -1,14 +1,11 @@
 """The number of ranks does not change the model."""
 
 import json
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import parqb
-from tests.support.launch import launcher
 
 pytestmark = pytest.mark.cluster
 
@@ -36,11 +33,8 @@ RUNS = {
 @pytest.fixture(scope="module")
 def folder(machine, tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    # Ranks that share cores must yield them to each other. Linux lets them only within one session, and
-    # MPICH's usual mpiexec gives each a session of its own.
-    forker = Path(sys.executable).with_name("mpiexec.gforker")
-    for launch in ([], [forker, "-n", 16] if forker.exists() else launcher(16)):
-        machine.run(*launch, sys.executable, "-c", PROGRAM, json.dumps(RUNS), cwd=folder, time_limit=900)
+    for ranks in (1, 16):
+        machine.python("-c", PROGRAM, json.dumps(RUNS), ranks=ranks, cwd=folder, time_limit=900)
     return folder
 
 
