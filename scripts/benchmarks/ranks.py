@@ -3,7 +3,6 @@
     scripts/run python scripts/benchmarks/ranks.py cavity.h5 [--ranks 2 4 8 16] [-r 16] [--solver direct]
 
 Make the system with `parqb generate cavity3d`. Nothing is timed, so there may be more ranks than cores.
-With the bundled MPICH, MPIEXEC=mpiexec.gforker is then several times as fast.
 """
 
 import argparse

@@ -74,7 +74,9 @@ def test_large_bases_are_never_gathered(system, shared_folder, monkeypatch):
     monkeypatch.setattr("parqb.api.report.with_fields", None)
     rom = parqb.reduce(system, 4, output=shared_folder / "rom.h5", **QUICK).rom
     assert rom.V is None
-    np.testing.assert_allclose(parqb.load_rom(shared_folder / "rom.h5").V, expected, atol=1e-8)
+    # Rounding decides the phases of eigenvectors, so two runs share the span and not the columns.
+    found = parqb.load_rom(shared_folder / "rom.h5").V
+    np.testing.assert_allclose(found @ found.T, expected @ expected.T, atol=1e-8)
     if system.comm.rank == 0:
         with pytest.warns(parqb.ParqbWarning, match="lack the bases"):
             rom.save(shared_folder / "copy.h5")

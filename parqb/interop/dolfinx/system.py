@@ -106,7 +106,7 @@ def from_dolfinx(
 
 
 def _lasting(comm: Comm) -> Comm:
-    return MPI.COMM_WORLD if comm.Compare(MPI.COMM_WORLD) <= MPI.CONGRUENT else comm.Dup()
+    return MPI.COMM_WORLD if MPI.Comm.Compare(comm, MPI.COMM_WORLD) <= MPI.CONGRUENT else comm.Dup()
 
 
 def _responses(comm: Comm, outputs: np.ndarray, field: np.ndarray) -> list[tuple[int, float]]:

@@ -53,7 +53,7 @@ def spread(comm: Comm, name: str, item: Any) -> Any:
         raise InputError(f"{name} is a PETSc {type(item).__name__}. Give a Mat, a Vec or a SLEPc BV")
     elif item.getType() is None:
         raise InputError(f"{name} has no type or entries yet. Set it up and fill it first")
-    if item.comm.size > 1 and item.comm.tompi4py().Compare(comm) not in (MPI.IDENT, MPI.CONGRUENT):
+    if item.comm.size > 1 and MPI.Comm.Compare(item.comm.tompi4py(), comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise InputError(f"{name} lives on other ranks than the system. Pass its communicator as `comm`")
     return item.comm.size > 1 and item.getType()
 
