@@ -2,36 +2,30 @@
 
 import pytest
 
-from tests.support.launch import ROOT, run_python
+from tests.support.launch import ROOT, finish, start
 
-CORE = ["tests/parallel", "tests/reducers/test_sweep.py"]
+SWEEP = ["tests/parallel", "tests/reducers/test_sweep.py"]
+NUMERICS = ["tests/parallel", "tests/system", "tests/solvers", "tests/reducers"]
+# Ranks that outnumber the cores spend most of their time waiting for one another.
+TIME_LIMIT = 1800
 
 
 def run_collective_tests(ranks, paths):
-    done = run_python(
-        "-m",
-        "pytest",
-        "-xq",
-        "-p",
-        "no:cacheprovider",
-        "-m",
-        "ranks and not slow",
-        *paths,
-        ranks=ranks,
-        cwd=ROOT,
-    )
+    options = "-xq", "-p", "no:cacheprovider", "-m", "ranks and not slow"
+    done = finish(start("-m", "pytest", *options, *paths, ranks=ranks, cwd=ROOT), TIME_LIMIT)
     assert done.returncode == 0, done.stdout + done.stderr
     assert done.stdout.count(" passed") == ranks
 
 
-def test_on_two_ranks():
-    run_collective_tests(2, ["tests"])
+def test_the_numerics_on_two_ranks():
+    run_collective_tests(2, NUMERICS)
 
 
 def test_the_sweep_on_four_ranks():
-    run_collective_tests(4, CORE)
+    run_collective_tests(4, SWEEP)
 
 
 @pytest.mark.slow
-def test_everything_on_three_ranks():
-    run_collective_tests(3, ["tests"])
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_everything(ranks):
+    run_collective_tests(ranks, ["tests"])

@@ -74,8 +74,9 @@ def _nonlinearity_warning(
     gap, motion = np.linalg.norm(y - linear), np.linalg.norm(y - y[0])
     if not gap > _STRONGLY_NONLINEAR * motion > 0:
         return None
+    distance = f"{gap / motion:.0%}" if gap < 10 * motion else "far"
     return (
-        f"this input is strongly nonlinear for the model: its linear part is {gap / motion:.0%} off, and its "
+        f"this input is strongly nonlinear for the model: its linear part is {distance} off, and its "
         f"own error has not been estimated. {_REMEDY}"
     )
 
