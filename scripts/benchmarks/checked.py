@@ -143,7 +143,7 @@ def paper(folder, data):
 
 
 def large(folder, data):
-    source, run_length = [system(folder, 24)], ("--input", PAPER_INPUT, "--t-end", 10, "--steps", 50)
+    source = [system(folder, 24)]
     run = reduce(folder, "checked24", source, *LARGE_RANGE)
     memory = sum(run["peak_rss_bytes"]) / GIB
     verdict(
@@ -153,10 +153,17 @@ def large(folder, data):
     old = reduce(folder, "released24", source, "-r", 10, "--tol", 1e-3, release=True)
     text = f"{run['wall']:.0f} s against {old['wall']:.0f} s"
     verdict("its time against the release's order 10", text, "half", run["wall"] <= old["wall"] / 2)
-    options = "--estimate", "--estimate-tol", 1e-2
-    estimated = command(folder, "estimate24", "compare", *source, old["model"], *run_length, *options)
-    print(f"    order 10: {estimated['error']:.3g} ± {estimated['estimate_uncertainty']:.1g}", flush=True)
-    full = command(folder, "compare24", "compare", *source, run["model"], *run_length, release=True)
+
+
+def large_error(folder, data):
+    """Of the checked model, since TQB-IRKA's of order 10 may blow up under this input."""
+    if not (folder / "checked24.h5").exists():
+        reduce(folder, "checked24", [system(folder, 24)], *LARGE_RANGE)
+    pair = system(folder, 24), folder / "checked24.h5"
+    compare = "compare", *pair, "--input", PAPER_INPUT, "--t-end", 10, "--steps", 50
+    estimated = command(folder, "estimate24", *compare, "--estimate", "--estimate-tol", 1e-2)
+    print(f"    estimate: {estimated['error']:.3g} ± {estimated['estimate_uncertainty']:.1g}", flush=True)
+    full = command(folder, "compare24", *compare, release=True)
     verdict(
         "the checked model's error, the paper's input", f"{full['error']:.1e}", "1e-2", full["error"] <= 1e-2
     )
@@ -189,7 +196,7 @@ def reynolds(folder, data):
     )
 
 
-PARTS = {part.__name__: part for part in (error, paper, reynolds, large, million, estimate)}
+PARTS = {part.__name__: part for part in (error, paper, reynolds, large, large_error, million, estimate)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
