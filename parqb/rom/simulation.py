@@ -14,8 +14,8 @@ from parqb.stepping.forcing import Forcing
 
 MODEL_TOLERANCE = 1e-5
 _REMEDY = (
-    "Try a weaker input, or reduce again with `train` on a similar input, a smaller `input_scale` or a "
-    "higher order"
+    "Try a weaker input, or reduce again: with `error` and an `amplitude` that covers this input, with "
+    "`train` on a similar input, or with a smaller `input_scale` or a higher order"
 )
 
 
