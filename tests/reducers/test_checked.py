@@ -202,3 +202,11 @@ def test_outputs_that_no_input_reaches_are_no_cause_for_a_crash():
         reduced(arrays, error=1e-2)
     rom = reduced(arrays | {"H": -0.05 * np.eye(3, 9)}, 1, method="balanced", **RANGE).rom
     assert not rom.simulate(1, TIMES).any()
+
+
+@pytest.mark.slow
+def test_fitting_goes_on_where_its_first_step_needs_much_damping():
+    with parqb.cavity(2, 20, 100.0) as system:
+        report = parqb.reduce(system, 10, method="balanced", amplitude=5, bandwidth=8).report
+    errors = {trial["kind"]: trial["error"] for trial in report["error_by_order"] if trial["order"] == 10}
+    assert errors["fitted"] < errors["balanced"] / 2

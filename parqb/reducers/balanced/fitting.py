@@ -25,7 +25,8 @@ _FEWEST_STEPS, _MOST_SAMPLES = 80, 40
 _IMPLICITNESS = 0.52
 """Just above the trapezoidal rule, which would leave stiff modes ringing."""
 _FIRST_DAMPING = 1e-4
-_RETRIES = 4
+_RETRIES = 7
+"""Each has ten times the damping. The first step from a poor model may need a damping of 1 or more."""
 
 
 def _terms(form: QuadraticForm) -> tuple[np.ndarray, np.ndarray]:
