@@ -7,7 +7,7 @@ from tests.support.launch import ROOT
 
 LAYERS = """
     cli scaling interop api reducers reference plots analysis flows io linearised solvers system parallel rom
-    stepping signals
+    stepping signals kernels
 """
 
 

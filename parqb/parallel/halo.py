@@ -16,18 +16,20 @@ class Halo:
         self._received = np.diff(np.searchsorted(self.wanted, layout.offsets)).tolist()
         self._sent = comm.alltoall(self._received)
         self._served = exchange(comm, self.wanted, self._received, self._sent) - layout.start
+        ends = np.cumsum(self._sent).tolist()
+        self._parts = [slice(end - count, end) for end, count in zip(ends, self._sent, strict=True) if count]
 
     def gather(self, block: np.ndarray) -> np.ndarray:
         """The wanted rows of a distributed array."""
         return exchange(self.layout.comm, block[self._served], self._sent, self._received)
 
-    def scatter_add(self, rows: np.ndarray) -> np.ndarray:
-        """The transpose of `gather`: add each wanted row into its owner's block."""
+    def scatter_add(self, rows: np.ndarray, block: np.ndarray | None = None) -> np.ndarray:
+        """The transpose of `gather`: add each wanted row into its owner's `block`, which is zero if not given."""
         arrived = exchange(self.layout.comm, rows, self._received, self._sent)
-        block = np.zeros((self.layout.local_size, *rows.shape[1:]), rows.dtype)
-        cuts = np.cumsum(self._sent)[:-1]
-        for served, part in zip(np.split(self._served, cuts), np.split(arrived, cuts), strict=True):
-            block[served] += part
+        if block is None:
+            block = np.zeros((self.layout.local_size, *rows.shape[1:]), rows.dtype)
+        for part in self._parts:
+            block[self._served[part]] += arrived[part]
         return block
 
     def gather_sparse(self, rows: csr_matrix) -> csr_matrix:

@@ -4,10 +4,13 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from parqb.errors import InputError
+from parqb.kernels import loading
 from parqb.parallel.layout import Layout
+from parqb.parallel.real_rows import RealRows, is_large
 from parqb.parallel.runtime import COMPLEX, MPI, Comm, Mat, PETSc, destroy
 
 _LARGEST_INDEX = np.iinfo(PETSc.IntType).max
+_COPY = "real_rows"
 _BLOCK_FROM_COLUMNS = 16
 """Below this, a block product's set-up eats its gain. With the transpose it gains nothing at any width."""
 
@@ -50,6 +53,26 @@ def transposed(matrix: Mat) -> Mat:
 def nonzeros(matrix: Mat) -> int:
     """The stored entries on all ranks."""
     return int(matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
+
+
+def speed_up(matrix: Mat, comm: Comm) -> bool:
+    """Give a real matrix the copy that makes `multiply` faster, if that pays. Collective.
+
+    The copy goes when the matrix is destroyed. Call this again whenever the entries have changed.
+    """
+    if _real_rows(matrix) is None:
+        matrix.setAttr(_COPY, None)
+        kernels = loading.load("sparse", comm, is_large(nonzeros(matrix), comm.size))
+        if kernels is None:
+            return False
+        copy = RealRows(to_rows(matrix), Layout(comm, matrix.getLocalSize()[1]), kernels)
+        matrix.setAttr(_COPY, (matrix.stateGet(), copy))
+    return True
+
+
+def _real_rows(matrix: Mat) -> RealRows | None:
+    state, copy = matrix.getAttr(_COPY) or (None, None)
+    return copy if copy is not None and state == matrix.stateGet() else None
 
 
 def pack(block: np.ndarray) -> np.ndarray:
@@ -95,6 +118,10 @@ def multiply(matrix: Mat, block: np.ndarray, *, transpose: bool = False) -> np.n
     """
     if block.ndim == 1:
         return multiply(matrix, block[:, None], transpose=transpose)[:, 0]
+    if (copy := _real_rows(matrix)) is not None:
+        if np.iscomplexobj(block):
+            return pack(copy.product(unpack(block), transpose))
+        return copy.product(np.asarray(block, np.float64), transpose)
     if COMPLEX and not np.iscomplexobj(block):
         return unpack(multiply(matrix, pack(block), transpose=transpose), block.shape[1])
     if not COMPLEX and np.iscomplexobj(block):

@@ -62,14 +62,15 @@ class OwnCells:
             yield slice(start, min(start + _CELLS_A_BLOCK, self.count))
 
     @cached_property
-    def _sums(self) -> list[tuple[np.ndarray, csr_matrix]]:
+    def sums(self) -> list[tuple[np.ndarray, csr_matrix]]:
+        """For each of `blocks`: its near rows, and the matrix that adds its entries of `places` into them."""
         touched = (np.unique(self.places[block].ravel(), return_inverse=True) for block in self.blocks())
         return [(rows, incidence(places, len(rows))) for rows, places in touched]
 
     def add_up(self, parts: Iterator[np.ndarray], columns: int) -> np.ndarray:
         """The distributed sum of one array [cell, component, node, column] for each of `blocks`."""
         near = np.zeros((len(self.halo.wanted) + 1, columns))
-        for (rows, adder), part in zip(self._sums, parts, strict=True):
+        for (rows, adder), part in zip(self.sums, parts, strict=True):
             near[rows] += adder @ part.reshape(adder.shape[1], columns)
         return self.halo.scatter_add(near[:-1])
 

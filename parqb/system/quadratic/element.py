@@ -4,12 +4,16 @@ Indices: i tests, j carries and k is carried (nodes); α and d are components, a
 """
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_matrix
 
+from parqb.kernels import loading
 from parqb.parallel.layout import Layout, total
 from parqb.system.quadratic.cells import OwnCells
+from parqb.system.quadratic.compiled_cells import CompiledCells
 from parqb.system.quadratic.interface import Quadratic
 from parqb.system.quadratic.jacobian import jacobian
 from parqb.system.quadratic.slices import new_slices
@@ -18,6 +22,7 @@ from parqb.system.rows import ElementForm
 # The products of a batch of cells should stay in cache, yet make a GEMM of some height.
 _BATCH_ENTRIES = 120_000
 _FEWEST_CELLS = 4
+_COMPILED_FROM_CELLS = 2000
 
 
 class ElementQuadratic(Quadratic):
@@ -30,6 +35,14 @@ class ElementQuadratic(Quadratic):
         self._table = -self._reference.transpose(2, 0, 3, 1).reshape(cells.nodes**2, -1)
         """−reference as a matrix [(k, i), (e, j)]."""
         self.cell_count: int = layout.comm.allreduce(cells.count)
+
+    @cached_property
+    def _kernels(self) -> Any:
+        return loading.load("dense", self.layout.comm, self.cell_count >= _COMPILED_FROM_CELLS)
+
+    @cached_property
+    def _compiled(self) -> CompiledCells | None:
+        return self._kernels and CompiledCells(self._cells, self._reference, self._kernels)
 
     def _batches(self, block: slice, pairs: int) -> Iterator[slice]:
         size = max(_FEWEST_CELLS, _BATCH_ENTRIES // max(1, pairs * self._table.shape[1]))
@@ -44,11 +57,11 @@ class ElementQuadratic(Quadratic):
         """[cell, α, node, column]."""
         return near.take(self._cells.places[batch], axis=0)
 
-    def _transport(self, V: np.ndarray, batch: slice) -> np.ndarray:
+    def _transport(self, V: np.ndarray, batch: slice, matmul: Callable = np.matmul) -> np.ndarray:
         """The scalar convection matrix of each column a, as [cell, k, (i, a)]."""
         count, dimension, nodes, order = V.shape
-        carriers = self._cells.geometry[batch] @ V.reshape(count, dimension, nodes * order)
-        matrices = self._table @ carriers.reshape(count, dimension * nodes, order)
+        carriers = matmul(self._cells.geometry[batch], V.reshape(count, dimension, nodes * order))
+        matrices = matmul(self._table, carriers.reshape(count, dimension * nodes, order))
         return matrices.reshape(count, nodes, nodes * order)
 
     def _products(self, near: np.ndarray, batch: slice) -> np.ndarray:
@@ -60,11 +73,11 @@ class ElementQuadratic(Quadratic):
     def apply(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         cells = self._cells
         near_a, near_b = cells.near(a), cells.near(b)
-        same = np.array_equal(near_a, near_b)
+        same, matmul = np.array_equal(near_a, near_b), (self._kernels or np).matmul
 
         def carry(carrier: np.ndarray, carried: np.ndarray, block: slice) -> np.ndarray:
-            matrices = (cells.geometry[block] @ carrier).reshape(len(carrier), -1) @ self._table.T
-            return carried @ matrices.reshape(-1, cells.nodes, cells.nodes)
+            matrices = matmul(cells.geometry[block], carrier).reshape(len(carrier), -1) @ self._table.T
+            return matmul(carried, matrices.reshape(-1, cells.nodes, cells.nodes))
 
         def part(block: slice) -> np.ndarray:
             x = self._values(near_a, block)
@@ -77,10 +90,11 @@ class ElementQuadratic(Quadratic):
 
     def squares(self, X: np.ndarray) -> np.ndarray:
         near, nodes, columns = self._cells.near(X), self._cells.nodes, X.shape[1]
+        matmul = (self._kernels or np).matmul
 
         def part(batch: slice) -> np.ndarray:
             values = self._values(near, batch)
-            transport = self._transport(values, batch).reshape(-1, nodes, nodes, columns)
+            transport = self._transport(values, batch, matmul).reshape(-1, nodes, nodes, columns)
             return np.einsum("ckia,cdka->cdia", transport, values)
 
         return self._add_up(part, 4 * columns, columns)
@@ -92,10 +106,13 @@ class ElementQuadratic(Quadratic):
         tests, order = W.shape[1], V.shape[1]
         near_V = self._cells.near(V)
         near_W = self._cells.near(W)
-        T = np.zeros((tests, order**2))
-        for batch in self._batches(slice(0, self._cells.count), order**2):
-            products = self._products(near_V, batch)
-            T += self._values(near_W, batch).reshape(len(products), tests).T @ products
+        if self._compiled:
+            T = self._compiled.project(near_W, near_V)
+        else:
+            T = np.zeros((tests, order**2))
+            for batch in self._batches(slice(0, self._cells.count), order**2):
+                products = self._products(near_V, batch)
+                T += self._values(near_W, batch).reshape(len(products), tests).T @ products
         T = total(self.layout.comm, T).reshape(tests, order, order)
         return (T + T.transpose(0, 2, 1)) / 2
 
@@ -109,6 +126,8 @@ class ElementQuadratic(Quadratic):
     def combine(self, V: np.ndarray, T: np.ndarray) -> np.ndarray:
         near, pairs = self._cells.near(V), V.shape[1] ** 2
         weights = np.ascontiguousarray(T.reshape(len(T), pairs).T)
+        if self._compiled:
+            return self._cells.halo.scatter_add(self._compiled.combine(near, weights)[:-1])
         return self._add_up(lambda batch: self._products(near, batch) @ weights, pairs, len(T))
 
     def combine_adjoint(self, W: np.ndarray, V: np.ndarray, T: np.ndarray) -> np.ndarray:
@@ -116,6 +135,8 @@ class ElementQuadratic(Quadratic):
         dimension, nodes, (columns, tests, order) = cells.dimension, cells.nodes, T.shape
         near_W, near_V = cells.near(W), cells.near(V)
         weights = T.transpose(1, 2, 0).reshape(tests, order * columns) / 2
+        if self._compiled:
+            return cells.add_up(self._compiled.adjoint_parts(near_W, near_V, weights, columns), columns)
         table = self._table.reshape(nodes, nodes, -1).transpose(2, 1, 0).reshape(-1, nodes**2)
 
         def part(batch: slice) -> np.ndarray:

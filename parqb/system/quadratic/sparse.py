@@ -1,18 +1,23 @@
 """H as a sparse tensor, distributed by rows."""
 
+from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.linalg import blas
 from scipy.sparse import csr_matrix
 
+from parqb.kernels import loading
 from parqb.parallel.layout import Layout, total
 from parqb.system.quadratic.interface import Quadratic
 from parqb.system.quadratic.row_tensor import RowTensor
 from parqb.system.rows import Triplets
 
 _PANEL_WIDTH = 16
+_COMPILED_FROM_PRODUCTS = 2_000_000
+"""Rows times pairs of columns."""
 
 
 def _panels(size: int) -> list[slice]:
@@ -39,6 +44,7 @@ class SparseQuadratic(Quadratic):
         both = Triplets(np.r_[i, i], np.r_[j, k], np.r_[k, j], np.r_[half, half])
         self._tensor = RowTensor(layout, both)
         self.nonzeros: int = layout.comm.allreduce(sum(batch.entries.nnz for batch in self._tensor.batches))
+        self._always_compiled = all(layout.comm.allgather(loading.wanted(large=False)))
 
     @cached_property
     def _mode_two(self) -> RowTensor:
@@ -49,6 +55,16 @@ class SparseQuadratic(Quadratic):
     def _tested_last(self) -> RowTensor:
         entries = self._tensor.triplets()
         return RowTensor(self.layout, Triplets(entries.j, entries.k, entries.i, entries.value))
+
+    @cached_property
+    def _kernels(self) -> tuple[Any, Any]:
+        return loading.load("sparse", self.layout.comm, True), loading.load("dense", self.layout.comm, True)
+
+    def _tools(self, X: np.ndarray, Y: np.ndarray) -> tuple[Any, Callable]:
+        """The kernels for `RowTensor.factors` of X and Y, if they pay, and the product for those factors."""
+        large = self.layout.size * X.shape[1] * Y.shape[1] >= _COMPILED_FROM_PRODUCTS
+        sparse, dense = self._kernels if large or self._always_compiled else (None, None)
+        return sparse, (dense or np).matmul
 
     def apply(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         result = np.zeros(self.layout.local_size)
@@ -79,10 +95,11 @@ class SparseQuadratic(Quadratic):
         tests, order = W.shape[1], V.shape[1]
         panels = _panels(order)
         strips = [np.zeros((tests, (p.stop - p.start) * (order - p.start))) for p in panels]
-        for rows, left, right in self._tensor.factors(V, V):
+        kernels, matmul = self._tools(V, V)
+        for rows, left, right in self._tensor.factors(V, V, kernels):
             test = np.ascontiguousarray(W[rows].T)
             for panel, strip in zip(panels, strips, strict=True):
-                _accumulate(strip, test, _flat(left[:, panel] @ right[:, :, panel.start :]))
+                _accumulate(strip, test, _flat(matmul(left[:, panel], right[:, :, panel.start :])))
         T = np.empty((tests, order, order))
         for panel, strip in zip(panels, strips, strict=True):
             upper = total(self.layout.comm, strip).reshape(tests, -1, order - panel.start)
@@ -113,9 +130,10 @@ class SparseQuadratic(Quadratic):
             strip[:, :, : panel.stop - panel.start] /= 2
             strips.append(_flat(strip).T)
         result = np.zeros((self.layout.local_size, len(T)))
-        for rows, left, right in self._tensor.factors(V, V):
+        kernels, matmul = self._tools(V, V)
+        for rows, left, right in self._tensor.factors(V, V, kernels):
             result[rows] = sum(
-                _flat(left[:, panel] @ right[:, :, panel.start :]) @ strip
+                _flat(matmul(left[:, panel], right[:, :, panel.start :])) @ strip
                 for panel, strip in zip(panels, strips, strict=True)
             )
         return result
@@ -124,9 +142,10 @@ class SparseQuadratic(Quadratic):
         panels = _panels(W.shape[1])
         strips = [_flat(T[:, panel]).T for panel in panels]
         result = np.zeros((self.layout.local_size, len(T)))
-        for rows, left, right in self._mode_two.factors(W, V):
+        kernels, matmul = self._tools(W, V)
+        for rows, left, right in self._mode_two.factors(W, V, kernels):
             result[rows] = sum(
-                _flat(left[:, panel] @ right) @ strip for panel, strip in zip(panels, strips, strict=True)
+                _flat(matmul(left[:, panel], right)) @ strip for panel, strip in zip(panels, strips, strict=True)
             )
         return result
 

@@ -1,0 +1,1 @@
+"""Loops that Numba compiles. They are optional: `loading.py` says whether a job has them."""

@@ -1,0 +1,53 @@
+"""Whether a job uses the compiled kernels. Importing this module does not load Numba."""
+
+import os
+import warnings
+from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+from parqb.errors import InputError, ParqbWarning
+
+KERNELS_VARIABLE = "PARQB_KERNELS"
+_CHOICES = ("auto", "always", "never")
+
+
+def _choice() -> str:
+    choice = os.environ.get(KERNELS_VARIABLE) or "auto"
+    if choice not in _CHOICES:
+        raise InputError(f"{KERNELS_VARIABLE} must be one of {', '.join(_CHOICES)}, not {choice!r}")
+    return choice
+
+
+def wanted(large: bool) -> bool:
+    """Whether this process would use kernels. Loading Numba takes a second, which only `large` work repays."""
+    choice = _choice()
+    return (choice == "always" or (choice == "auto" and large)) and find_spec("numba") is not None
+
+
+@cache
+def _imported(name: str) -> Any:
+    """The module, or what went wrong."""
+    try:
+        return import_module(f"parqb.kernels.{name}")
+    except Exception as error:  # Numba fails in many ways beside a NumPy or an LLVM that it does not know.
+        return f"{type(error).__name__}: {error}".splitlines()[0]
+
+
+def load(name: str, comm: Any, large: bool) -> Any:
+    """That module of kernels on all ranks of `comm`, or None on all. Collective.
+
+    Rank 0 goes first, so that the others find its compiled code in the cache and write nothing.
+    """
+    if not all(comm.allgather(wanted(large))):
+        return None
+    if comm.rank == 0:
+        _imported(name)
+    comm.Barrier()
+    module = _imported(name)
+    failures = [text for text in comm.allgather(module if isinstance(module, str) else None) if text]
+    if failures and comm.rank == 0:
+        message = f"Numba does not work here, so this run is slower than it could be ({failures[0]})"
+        warnings.warn(message, ParqbWarning, stacklevel=2)
+    return None if failures else module

@@ -1,0 +1,68 @@
+"""Products of a real CSR matrix, or of its transpose, with a real block."""
+
+import numpy as np
+from numba import float64, int32, int64, uint32, uint64
+from scipy.sparse import csr_matrix
+
+from parqb.kernels.compiling import given, kernel
+from parqb.kernels.tiles import SPARSE_WIDTH, next_width, place_of, sparse_tile
+
+_MATRIX = given(int64), given(int32), given(float64)
+
+
+@kernel(*_MATRIX, given(float64, 2), float64[:, ::1])
+def _gather(pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, X: np.ndarray, Y: np.ndarray) -> None:
+    columns, a, x, y, j = X.shape[1], place_of(values), place_of(X), place_of(Y), int64(indices.ctypes.data)
+    for i in range(len(Y)):
+        first, done = pointers[i], 0
+        while done < columns:
+            width = next_width(columns - done, SPARSE_WIDTH)
+            row = a + first, j + 4 * first, pointers[i + 1] - first
+            sparse_tile(width, y + i * columns + done, row, (x + done, columns))
+            done += width
+
+
+@kernel(*_MATRIX, given(float64, 2), float64[:, ::1])
+def _scatter(pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, X: np.ndarray, Y: np.ndarray) -> None:
+    # Unsigned indices spare Numba's test for negative ones.
+    columns, flat = X.shape[1], Y.reshape(-1)
+    for i in range(len(X)):
+        entries = range(uint64(pointers[i]), uint64(pointers[i + 1]))
+        if columns == 1:
+            x = X[i, 0]
+            for k in entries:
+                flat[uint32(indices[k])] += values[k] * x
+        elif columns == 2:
+            x, y = X[i, 0], X[i, 1]
+            for k in entries:
+                j, value = uint64(2) * uint32(indices[k]), values[k]
+                flat[j], flat[j + uint64(1)] = flat[j] + value * x, flat[j + uint64(1)] + value * y
+        else:
+            for k in entries:
+                j, value = uint32(indices[k]), values[k]
+                for column in range(columns):
+                    Y[j, column] += value * X[i, column]
+
+
+class Rows:
+    """A CSR matrix with fewer than 2³¹ columns, in the types that the kernels take."""
+
+    def __init__(self, rows: csr_matrix) -> None:
+        self.shape = rows.shape
+        self._arrays = (
+            rows.indptr.astype(np.int64),
+            np.ascontiguousarray(rows.indices, np.int32),
+            np.ascontiguousarray(rows.data, np.float64),
+        )
+
+    def __matmul__(self, block: np.ndarray) -> np.ndarray:
+        assert len(block) == self.shape[1]
+        product = np.empty((self.shape[0], block.shape[1]))
+        _gather(*self._arrays, np.ascontiguousarray(block, np.float64), product)
+        return product
+
+    def transposed_product(self, block: np.ndarray) -> np.ndarray:
+        assert len(block) == self.shape[0]
+        product = np.zeros((self.shape[1], block.shape[1]))
+        _scatter(*self._arrays, np.ascontiguousarray(block, np.float64), product)
+        return product
