@@ -10,7 +10,7 @@ from parqb.linearised.dynamics import Dynamics
 from parqb.linearised.structure import pencil_of
 from parqb.parallel.lifetime import Destroyable, owned
 from parqb.parallel.machine import resources
-from parqb.parallel.matrices import multiply, to_petsc, to_rows
+from parqb.parallel.matrices import multiply, speed_up, to_petsc, to_rows
 from parqb.parallel.runtime import Mat, PETSc, destroy
 from parqb.solvers.choice import USABLE_MEMORY, choose, make_solver
 from parqb.stepping.forcing import Forcing
@@ -76,6 +76,7 @@ class FullProblem(Destroyable):
             with owned(jacobian):
                 self._jacobian.zeroEntries()
                 self._jacobian.axpy(1.0, jacobian, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            speed_up(self._jacobian, dynamics.comm)
             self._stale, self._recent_shift = True, None
         else:
             self.destroy()

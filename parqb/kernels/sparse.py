@@ -5,20 +5,20 @@ from numba import float64, int32, int64, uint32, uint64
 from scipy.sparse import csr_matrix
 
 from parqb.kernels.compiling import given, kernel
-from parqb.kernels.tiles import SPARSE_WIDTH, next_width, place_of, sparse_tile
+from parqb.kernels.tiles import ROW_WIDTH, address, gathered_row, next_width
 
 _MATRIX = given(int64), given(int32), given(float64)
 
 
 @kernel(*_MATRIX, given(float64, 2), float64[:, ::1])
 def _gather(pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, X: np.ndarray, Y: np.ndarray) -> None:
-    columns, a, x, y, j = X.shape[1], place_of(values), place_of(X), place_of(Y), int64(indices.ctypes.data)
+    columns, a, x, y, j = X.shape[1], address(values), address(X), address(Y), address(indices)
     for i in range(len(Y)):
         first, done = pointers[i], 0
         while done < columns:
-            width = next_width(columns - done, SPARSE_WIDTH)
-            row = a + first, j + 4 * first, pointers[i + 1] - first
-            sparse_tile(width, y + i * columns + done, row, (x + done, columns))
+            width = next_width(columns - done, ROW_WIDTH)
+            shape, target = (1, width, pointers[i + 1] - first), (y + 8 * (i * columns + done), 0)
+            gathered_row(shape, target, (a + 8 * first, 0, 8), (x + 8 * done, 8 * columns), j + 4 * first)
             done += width
 
 
@@ -55,11 +55,12 @@ class Rows:
             np.ascontiguousarray(rows.data, np.float64),
         )
 
-    def __matmul__(self, block: np.ndarray) -> np.ndarray:
-        assert len(block) == self.shape[1]
-        product = np.empty((self.shape[0], block.shape[1]))
-        _gather(*self._arrays, np.ascontiguousarray(block, np.float64), product)
-        return product
+    def product(self, block: np.ndarray, start: int = 0, out: np.ndarray | None = None) -> np.ndarray:
+        """The product from row `start` on, or as much of that as fills `out`."""
+        out = np.empty((self.shape[0] - start, block.shape[1])) if out is None else out
+        assert block.shape == (self.shape[1], out.shape[1]) and start + len(out) <= self.shape[0]
+        _gather(self._arrays[0][start:], *self._arrays[1:], np.ascontiguousarray(block, np.float64), out)
+        return out
 
     def transposed_product(self, block: np.ndarray) -> np.ndarray:
         assert len(block) == self.shape[0]

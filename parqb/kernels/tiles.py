@@ -1,149 +1,146 @@
 """A tile of a matrix product whose sums stay in vector registers, as LLVM instructions.
 
 BLAS spends most of a tiny product on its set-up, and the compiler does not block loops for registers.
-Matrices are given by a place, which is an address divided by 8, and by their strides in entries.
+A matrix is given by the address of its first entry, and by its strides in bytes. Arguments are tuples:
+
+    shape    (height, width, depth)
+    target   (address, row stride), for C
+    left     (address, row stride, column stride), for A
+    right    (address, row stride), for B
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 HEIGHT, WIDTH = 4, 12
-"""The largest dense tile. Its twelve sums and their operands fill the sixteen registers of AVX2."""
-SPARSE_WIDTH = 32
-LANES = 4
+"""The largest tile. Its twelve sums and their operands fill the sixteen registers of AVX2."""
+ROW_WIDTH = 48
+"""The same for a tile of one row."""
+_LANES = 4
 
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+_PAIR, _TRIPLE = types.UniTuple(types.int64, 2), types.UniTuple(types.int64, 3)
 
 
-class _Instructions:
-    """Vectors of `lanes` numbers."""
-
-    def __init__(self, builder: Any, lanes: int) -> None:
-        self._builder, self.lanes = builder, lanes
-        self.vector = ir.VectorType(_DOUBLE, lanes)
-
-    def _pointer(self, place: Any, kind: Any) -> Any:
-        return self._builder.inttoptr(self._builder.shl(place, _INT64(3)), kind.as_pointer())
-
-    def _shifted(self, place: Any, offset: Any) -> Any:
-        pointer = self._builder.gep(self._pointer(place, _DOUBLE), [offset])
-        return self._builder.bitcast(pointer, self.vector.as_pointer())
-
-    def load(self, place: Any, offset: Any) -> Any:
-        return self._builder.load(self._shifted(place, offset), align=8)
-
-    def store(self, value: Any, place: Any, offset: Any) -> None:
-        self._builder.store(value, self._shifted(place, offset), align=8)
-
-    def broadcast(self, place: Any, offset: Any) -> Any:
-        builder, blank = self._builder, self.vector(ir.Undefined)
-        number = builder.load(builder.gep(self._pointer(place, _DOUBLE), [offset]))
-        first = builder.insert_element(blank, number, _INT32(0))
-        return builder.shuffle_vector(first, blank, ir.VectorType(_INT32, self.lanes)(None))
+@register_jitable
+def next_width(remaining: int, most: int) -> int:
+    """The columns of the next tile. A last one of a single vector would leave the multipliers waiting."""
+    return remaining if remaining <= most else most - _LANES * (remaining <= most + _LANES)
 
 
-def _emit_tile(
-    builder: Any,
-    shape: tuple[int, int, int],
-    width: Any,
-    target: tuple[Any, Any, Any],
-    left: tuple[Any, Any, Any],
-    right_row: Callable[[Any], tuple[Any, Any]],
-    depth: Any,
-) -> None:
+@register_jitable
+def next_height(remaining: int) -> int:
+    """The rows of the next tile, likewise."""
+    return remaining if remaining <= HEIGHT else HEIGHT - (remaining <= 2 * HEIGHT - 2)
+
+
+def _pointer(builder: Any, kind: Any, address: Any, *steps: tuple[Any, Any]) -> Any:
+    """`address` plus each count times its stride."""
+    pointer = builder.inttoptr(address, ir.IntType(8).as_pointer())
+    for count, stride in steps:
+        pointer = builder.gep(pointer, [builder.mul(count, stride)])
+    return builder.bitcast(pointer, kind.as_pointer())
+
+
+def _index(builder: Any, address: Any, n: Any) -> Any:
+    return builder.zext(builder.load(_pointer(builder, _INT32, address, (n, _INT64(4)))), _INT64)
+
+
+_Terms = Callable[[], Any]
+"""Makes a loop, whose body gets the steps to a column of A and the steps to a row of B."""
+
+
+def _emit_tile(builder: Any, size: tuple[int, int, int], arguments: list[Any], terms: _Terms) -> None:
     """The last vector of a row ends with the row. It may overlap the one before, and agrees with it there."""
-    (height, vectors, lanes), (c, c_row, add), (a, a_row, a_step) = shape, target, left
-    ops, plus, times = _Instructions(builder, lanes), builder.add, builder.mul
-    columns = [*(_INT64(lanes * v) for v in range(vectors - 1)), builder.sub(width, _INT64(lanes))]
-    offsets = [[plus(times(c_row, _INT64(i)), column) for column in columns] for i in range(height)]
-    sums = [[cgutils.alloca_once_value(builder, ops.vector(None)) for _ in row] for row in offsets]
-    entries = [pair for row in zip(sums, offsets, strict=True) for pair in zip(*row, strict=True)]
-    with builder.if_then(builder.icmp_signed("!=", add, _INT64(0))):
-        for total, offset in entries:
-            builder.store(ops.load(c, offset), total)
-    with cgutils.for_range(builder, depth) as loop:
-        b, start = right_row(loop.index)
-        right = [ops.load(b, plus(start, column)) for column in columns]
+    (height, vectors, lanes), ((_, width, _), (c, c_row), (a, a_row, _), (b, _)) = size, arguments[:4]
+    vector = ir.VectorType(_DOUBLE, lanes)
+    starts = [*(_INT64(lanes * n) for n in range(vectors - 1)), builder.sub(width, _INT64(lanes))]
+    columns, blank = [(start, _INT64(8)) for start in starts], vector(ir.Undefined)
+    sums = [[cgutils.alloca_once_value(builder, vector(None)) for _ in columns] for _ in range(height)]
+    with terms() as (to_a, to_b):
+        right = [builder.load(_pointer(builder, vector, b, *to_b, column), align=8) for column in columns]
         for i, row in enumerate(sums):
-            factor = ops.broadcast(a, plus(times(a_row, _INT64(i)), times(a_step, loop.index)))
-            for total, vector in zip(row, right, strict=True):
-                product = builder.fmul(factor, vector, flags=["contract"])
+            number = builder.load(_pointer(builder, _DOUBLE, a, *to_a, (_INT64(i), a_row)))
+            first = builder.insert_element(blank, number, _INT32(0))
+            factor = builder.shuffle_vector(first, blank, ir.VectorType(_INT32, lanes)(None))
+            for total, entries in zip(row, right, strict=True):
+                product = builder.fmul(factor, entries, flags=["contract"])
                 builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
-    for total, offset in entries:
-        ops.store(builder.load(total), c, offset)
+    for i, row in enumerate(sums):
+        for total, column in zip(row, columns, strict=True):
+            builder.store(builder.load(total), _pointer(builder, vector, c, (_INT64(i), c_row), column), align=8)
 
 
-def _emit_choice(builder: Any, height: Any, width: Any, most: tuple[int, int], *operands: Any) -> None:
-    """One tile for each shape up to `most`, and a jump to the one that fits."""
-    end = builder.append_basic_block()
+def _emit_tiles(builder: Any, most: tuple[int, int], arguments: list[Any], terms: _Terms) -> None:
+    """One tile for each shape up to `most`, and a jump to the one that is asked for."""
+    (height, width, _), end = arguments[0], builder.append_basic_block()
     switch = builder.switch(builder.add(builder.mul(height, _INT64(most[1])), width), end)
     blocks: dict[tuple[int, int, int], Any] = {}
     for rows in range(1, most[0] + 1):
         for columns in range(1, most[1] + 1):
-            lanes = LANES if columns >= LANES else min(columns, 2)
-            if (shape := (rows, -(-columns // lanes), lanes)) not in blocks:
-                blocks[shape] = builder.append_basic_block()
-                builder.position_at_end(blocks[shape])
-                _emit_tile(builder, shape, width, *operands)
+            lanes = _LANES if columns >= _LANES else min(columns, 2)
+            if (size := (rows, -(-columns // lanes), lanes)) not in blocks:
+                blocks[size] = builder.append_basic_block()
+                builder.position_at_end(blocks[size])
+                _emit_tile(builder, size, arguments, terms)
                 builder.branch(end)
-            switch.add_case(_INT64(rows * most[1] + columns), blocks[shape])
+            switch.add_case(_INT64(rows * most[1] + columns), blocks[size])
     builder.position_at_end(end)
 
 
 @intrinsic
-def dense_tile(_: Any, shape: Any, target: Any, left: Any, right: Any) -> Any:
-    """C = A B, or C += A B, for the tuples (height, width, depth), (C, row, add), (A, row, step), (B, row)."""
+def summed_tile(_: Any, shape: Any, target: Any, left: Any, right: Any, lefts: Any, rights: Any, count: Any) -> Any:
+    """C = Σ A_s B_s over `count` pairs from two stacks of matrices.
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        (height, width, depth), C, A, (b, b_row) = (cgutils.unpack_tuple(builder, item) for item in arguments)
-        _emit_choice(builder, height, width, (HEIGHT, WIDTH), C, A, lambda k: (b, builder.mul(b_row, k)), depth)
+    `lefts` and `rights` each hold the address of 32-bit indices into a stack, and that stack's stride.
+    """
 
-    triple = types.UniTuple(types.int64, 3)
-    return types.void(triple, triple, triple, types.UniTuple(types.int64, 2)), emit
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        arguments = [cgutils.unpack_tuple(builder, item) for item in given[:-1]]
+        (_, _, depth), _, (_, _, a_column), (_, b_row), *stacks = arguments
 
+        @contextmanager
+        def terms() -> Iterator[Any]:
+            with cgutils.for_range(builder, given[-1]) as pair:
+                A, B = ((_index(builder, indices, pair.index), stride) for indices, stride in stacks)
+                with cgutils.for_range(builder, depth) as k:
+                    yield [A, (k.index, a_column)], [B, (k.index, b_row)]
 
-@intrinsic
-def sparse_tile(_: Any, width: Any, target: Any, row: Any, right: Any) -> Any:
-    """c = Σ values[k] B[indices[k]], for (values, the address of 32-bit indices, their count) and (B, row)."""
+        _emit_tiles(builder, (HEIGHT, WIDTH), arguments, terms)
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        (values, address, depth), (b, b_row) = (cgutils.unpack_tuple(builder, item) for item in arguments[2:])
-        indices, zero, one = builder.inttoptr(address, _INT32.as_pointer()), _INT64(0), _INT64(1)
-
-        def right_row(k: Any) -> tuple[Any, Any]:
-            return b, builder.mul(b_row, builder.zext(builder.load(builder.gep(indices, [k])), _INT64))
-
-        operands = (arguments[1], zero, zero), (values, zero, one), right_row, depth
-        _emit_choice(builder, one, arguments[0], (1, SPARSE_WIDTH), *operands)
-
-    tuples = types.UniTuple(types.int64, 3), types.UniTuple(types.int64, 2)
-    return types.void(types.int64, types.int64, *tuples), emit
+    return types.void(_TRIPLE, _PAIR, _TRIPLE, _PAIR, _PAIR, _PAIR, types.int64), emit
 
 
-@intrinsic
-def place_of(_: Any, array: Any) -> Any:
-    """Where an array of doubles begins."""
+def _gathering(most: tuple[int, int]) -> Any:
+    @intrinsic
+    def tile(_: Any, shape: Any, target: Any, left: Any, right: Any, indices: Any) -> Any:
+        """C = A B[indices], given the address of the 32-bit indices."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        return builder.lshr(builder.ptrtoint(data, _INT64), _INT64(3))
+        def emit(context: Any, builder: Any, signature: Any, given: Any) -> None:
+            arguments = [cgutils.unpack_tuple(builder, item) for item in given[:-1]]
+            (_, _, depth), _, (_, _, a_column), (_, b_row) = arguments
 
-    return types.int64(array), emit
+            @contextmanager
+            def terms() -> Iterator[Any]:
+                with cgutils.for_range(builder, depth) as k:
+                    yield [(k.index, a_column)], [(_index(builder, given[-1], k.index), b_row)]
+
+            _emit_tiles(builder, most, arguments, terms)
+
+        return types.void(_TRIPLE, _PAIR, _TRIPLE, _PAIR, types.int64), emit
+
+    return tile
 
 
-@intrinsic
-def next_width(_: Any, remaining: Any, most: Any) -> Any:
-    """The columns of the next tile. It leaves the last one at least a whole vector."""
+gathered_tile, gathered_row = _gathering((HEIGHT, WIDTH)), _gathering((1, ROW_WIDTH))
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        left, most = arguments
-        short = builder.icmp_signed("<", left, builder.add(most, _INT64(LANES)))
-        width = builder.select(short, builder.sub(most, _INT64(LANES)), most)
-        return builder.select(builder.icmp_signed("<=", left, most), left, width)
 
-    return types.int64(types.int64, types.int64), emit
+@register_jitable
+def address(array: Any) -> int:
+    return types.int64(array.ctypes.data)

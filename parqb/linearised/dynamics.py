@@ -9,7 +9,7 @@ from parqb.errors import InputError
 from parqb.linearised.steady import linearised, steady_state
 from parqb.linearised.structure import check_structure, pencil_of
 from parqb.parallel.lifetime import Destroyable, destroyed_on_error
-from parqb.parallel.matrices import multiply, to_petsc, to_rows
+from parqb.parallel.matrices import multiply, speed_up, to_petsc, to_rows
 from parqb.parallel.runtime import Mat, destroy
 from parqb.solvers.choice import choose, make_solver
 from parqb.system.distributed import DistributedSystem
@@ -48,6 +48,8 @@ class Dynamics(Destroyable):
             self.v_steady = steady_state(system, self.constraints, self.solver)
         self.A = linearised(system, self.v_steady) if self.velocity.norm(self.v_steady) else system.A11
         self.pencil = pencil_of(system, self.A)
+        for matrix in (self.E, self.A):
+            speed_up(matrix, self.comm)
 
         self.Omega: np.ndarray | None = None
         self.Z: np.ndarray | None = None

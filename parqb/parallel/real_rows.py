@@ -44,6 +44,6 @@ class RealRows:
     def product(self, block: np.ndarray, transpose: bool) -> np.ndarray:
         """For this rank's rows of a real block."""
         if not transpose:
-            return self._rows @ (block if self._halo is None else np.vstack([block, self._halo.gather(block)]))
+            return self._rows.product(block if self._halo is None else np.vstack([block, self._halo.gather(block)]))
         near = self._rows.transposed_product(block)
         return near if self._halo is None else self._halo.scatter_add(near[self._own :], near[: self._own])

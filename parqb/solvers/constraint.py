@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import diags
 
 from parqb.parallel.layout import Layout
-from parqb.parallel.matrices import multiply, to_petsc, to_rows, transposed
+from parqb.parallel.matrices import multiply, speed_up, to_petsc, to_rows, transposed
 from parqb.parallel.runtime import Mat, destroy
 from parqb.solvers.choice import make_solver
 from parqb.solvers.pencil import Pencil
@@ -35,6 +35,7 @@ class Projector:
         norms[norms == 0] = 1
         # Rows of unit length make G v comparable with v. A constant pressure then becomes `norms`.
         self._rows = to_petsc((diags(1 / norms) @ rows).tocsr(), velocity)
+        speed_up(self._rows, velocity.comm)
         columns = transposed(self._rows)
         self._gram = self._rows.matMult(columns)
         columns.destroy()

@@ -3,10 +3,13 @@
 import numpy as np
 
 from parqb.parallel.matrices import aij
-from parqb.parallel.runtime import Mat, PETSc, destroy
+from parqb.parallel.runtime import PETSc, destroy
 from parqb.solvers import scalars
-from parqb.solvers.fieldsplit.hierarchy import COARSE_SIZE, Hierarchy
+from parqb.solvers.fieldsplit.hierarchy import COARSE_SIZE, Hierarchy, Level
 from parqb.solvers.fieldsplit.maps import Inverse, Product
+
+_SLOW = 0.12
+"""Up to this share of the finest level's least diagonal rate, a shift hardly changes its smoother."""
 
 
 def _incomplete(fill: int, ranks: int) -> dict[str, object]:
@@ -25,52 +28,90 @@ def _exact(size: int, ranks: int) -> dict[str, object]:
     return {"pc_type": "redundant"} | {f"redundant_{name}": value for name, value in options.items()}
 
 
-class Cycle:
-    """The coarse correction, then one ILU step. Smoothing beforehand as well saves next to no iterations.
+class _LevelSolver:
+    """One level's matrix and factors. Later shifts have the first one's width, and keep the symbolic work."""
 
-    Only the first `depth` levels are used. `exact` factorises the last of them.
-    """
-
-    def __init__(self, hierarchy: Hierarchy, depth: int, fill: int, exact: bool) -> None:
-        self._hierarchy, self._fill, self._exact = hierarchy, fill, exact
-        self._levels = hierarchy.levels[:depth]
-        self._matrices: list[Mat] = []
-        self._products: list[Product] = []
-        self._inverses: list[Inverse] = []
+    def __init__(self, level: Level, shift: complex, name: str, options: dict[str, object], fixed: bool) -> None:
+        self._level, comm, width = level, level.layout.comm, scalars.width(shift)
+        rows = level.rows(shift)
+        self._matrix = aij(comm, rows, rows.shape[0])
+        del rows
+        self.product = Product(self._matrix, width, real_on=comm if fixed and not shift.imag else None)
+        self.inverse = Inverse(self._matrix, width, name, options)
+        self.inverse.set_up()
 
     def set_shift(self, shift: complex) -> None:
-        """All shifts of one cycle have the same width. They share its matrices and symbolic factors."""
-        for place, level in enumerate(self._levels):
-            rows = level.rows(shift)
-            if place < len(self._matrices):
-                indices = (array.astype(PETSc.IntType, copy=False) for array in (rows.indptr, rows.indices))
-                self._matrices[place].setValuesCSR(*indices, rows.data)
-                self._matrices[place].assemble()
-            else:
-                self._add_level(aij(level.layout.comm, rows, rows.shape[0]), scalars.width(shift))
-            del rows
-            self._inverses[place].set_up()
+        rows = self._level.rows(shift)
+        indices = (array.astype(PETSc.IntType, copy=False) for array in (rows.indptr, rows.indices))
+        self._matrix.setValuesCSR(*indices, rows.data)
+        self._matrix.assemble()
+        del rows
+        self.inverse.set_up()
 
-    def _add_level(self, matrix: Mat, width: int) -> None:
-        place = len(self._matrices)
-        layout, factorised = self._levels[place].layout, self._exact and place == len(self._levels) - 1
-        ranks = layout.comm.size
-        options = _exact(layout.size, ranks) if factorised else _incomplete(self._fill, ranks)
+    def destroy(self) -> None:
+        destroy(self.inverse, self.product, self._matrix)
+
+
+class Cycles:
+    """What the cycles of all shifts share: the levels, and the finest level's smoother for slow shifts.
+
+    It takes over the hierarchy. The last of several levels is factorised, and with `exact` a single one too.
+    """
+
+    def __init__(self, hierarchy: Hierarchy, fill: int, exact: bool) -> None:
+        self.hierarchy, self.depth, self._fill = hierarchy, len(hierarchy.levels), fill
+        self.exact = exact or self.depth > 1
+        self.slow_limit = _SLOW * hierarchy.levels[0].least_rate() if self.depth > 1 else 0.0
+        self._slow_smoother: _LevelSolver | None = None
+
+    def new_solver(self, place: int, shift: complex, fixed: bool = False) -> _LevelSolver:
+        level, factorised = self.hierarchy.levels[place], self.exact and place == self.depth - 1
+        ranks = level.layout.comm.size
+        options = _exact(level.layout.size, ranks) if factorised else _incomplete(self._fill, ranks)
         suffix = "" if place == 0 else "_coarse" if factorised else "_levels"
-        self._matrices.append(matrix)
-        self._products.append(Product(matrix, width))
-        self._inverses.append(Inverse(matrix, width, self._hierarchy.name + suffix, options))
+        return _LevelSolver(level, shift, self.hierarchy.name + suffix, options, fixed)
+
+    def slow_smoother(self) -> _LevelSolver:
+        if self._slow_smoother is None:
+            self._slow_smoother = self.new_solver(0, complex(self.slow_limit / 16), fixed=True)
+        return self._slow_smoother
+
+    def destroy(self) -> None:
+        destroy(self._slow_smoother, self.hierarchy)
+
+
+class Cycle:
+    """The coarse correction, then one ILU step. Smoothing beforehand as well saves next to no iterations."""
+
+    def __init__(self, cycles: Cycles) -> None:
+        self._cycles = cycles
+        self._own: dict[int, _LevelSolver] = {}
+        self._solvers: list[_LevelSolver] = []
+
+    def set_shift(self, shift: complex, fixed: bool = False) -> None:
+        """All shifts of one cycle have the same width. A `fixed` one is the only one."""
+        cycles, self._solvers = self._cycles, []
+        if abs(shift) < cycles.slow_limit:
+            destroy(self._own.pop(0, None))
+            self._solvers.append(cycles.slow_smoother())
+        for place in range(len(self._solvers), cycles.depth):
+            if place in self._own:
+                self._own[place].set_shift(shift)
+            else:
+                self._own[place] = cycles.new_solver(place, shift, fixed)
+            self._solvers.append(self._own[place])
 
     def multiply(self, x: np.ndarray, transpose: bool) -> np.ndarray:
-        return self._products[0](x, transpose)
+        return self._solvers[0].product(x, transpose)
 
     def __call__(self, rhs: np.ndarray, transpose: bool, place: int = 0) -> np.ndarray:
-        if place == len(self._levels) - 1:
-            return self._inverses[place](rhs, transpose)
-        interpolate = self._hierarchy.interpolations[place]
+        solver = self._solvers[place]
+        if place == len(self._solvers) - 1:
+            return solver.inverse(rhs, transpose)
+        interpolate = self._cycles.hierarchy.interpolations[place]
         x = interpolate(self(interpolate(rhs, True), transpose, place + 1))
-        x += self._inverses[place](rhs - self._products[place](x, transpose), transpose)
+        x += solver.inverse(rhs - solver.product(x, transpose), transpose)
         return x
 
     def destroy(self) -> None:
-        destroy(*self._inverses, *self._products, *self._matrices)
+        destroy(*self._own.values())

@@ -5,7 +5,7 @@ from scipy.sparse import csr_matrix, eye
 
 from parqb.parallel.layout import Layout, total
 from parqb.parallel.matrices import to_petsc, to_rows, transposed
-from parqb.parallel.runtime import COMPLEX, Mat, PETSc, destroy
+from parqb.parallel.runtime import COMPLEX, MPI, Mat, PETSc, destroy
 from parqb.solvers import scalars
 from parqb.solvers.fieldsplit.maps import PREFIX, Product
 from parqb.solvers.options import default_options
@@ -46,6 +46,13 @@ class Level:
             self._both += np.finfo(float).tiny * eye(*E.shape, layout.start, format="csr")
         self._both.sort_indices()
         self.entries: int = layout.comm.allreduce(self._both.nnz)
+
+    def least_rate(self) -> float:
+        """The least of −A_ii / E_ii."""
+        diagonal = self._both.diagonal(self.layout.start) if self.layout.local_size else np.zeros(0, complex)
+        with np.errstate(all="ignore"):
+            own = np.nan_to_num(-diagonal.imag / diagonal.real, posinf=0, neginf=0).min(initial=np.inf)
+        return self.layout.comm.allreduce(float(own), op=MPI.MIN)
 
     def _with(self, values: np.ndarray) -> csr_matrix:
         return csr_matrix((values, self._both.indices, self._both.indptr), shape=self._both.shape)
@@ -130,7 +137,7 @@ class Hierarchy:
             operator = to_petsc(guide, layout)
             self._matrices = _interpolations(operator, name, smooth)
             destroy(operator)
-        self.interpolations = [Product(matrix) for matrix in self._matrices]
+        self.interpolations = [Product(matrix, real_on=layout.comm) for matrix in self._matrices]
         self.levels = [Level(layout, E, A)]
         if self._matrices:
             coarse_E = _galerkin(E, layout, self._matrices)

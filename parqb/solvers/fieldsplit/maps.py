@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from parqb.parallel.runtime import COMPLEX, Mat, PETSc, destroy
+from parqb.parallel.matrices import multiply, speed_up
+from parqb.parallel.runtime import COMPLEX, Comm, Mat, PETSc, destroy
 from parqb.parallel.watchdog import beat
 from parqb.solvers.options import default_options
 
@@ -58,10 +59,19 @@ class _Action:
 
 
 class Product(_Action):
-    """Multiplies by a matrix, which stays the caller's to destroy."""
+    """Multiplies by a matrix, which stays the caller's to destroy.
 
-    def __init__(self, matrix: Mat, width: int = 1) -> None:
+    `real_on` is the matrix's communicator, and says that its entries are real and seldom change.
+    """
+
+    def __init__(self, matrix: Mat, width: int = 1, real_on: Comm | None = None) -> None:
         super().__init__(matrix, matrix.mult, matrix.multTranspose, width)
+        self._matrix, self._compiled = matrix, real_on is not None and speed_up(matrix, real_on)
+
+    def __call__(self, x: np.ndarray, transpose: bool = False) -> np.ndarray:
+        if self._compiled:
+            return multiply(self._matrix, x, transpose=transpose)
+        return super().__call__(x, transpose)
 
 
 class Inverse(_Action):

@@ -15,11 +15,11 @@ class Blocks:
 
     def __init__(self, pencil: Pencil) -> None:
         self.pencil = pencil
-        self.E, self.A12, self.A21 = Product(pencil.E), Product(pencil.A12), Product(pencil.A21)
+        self.E, self.A12, self.A21 = (Product(M, real_on=pencil.comm) for M in (pencil.E, pencil.A12, pencil.A21))
         if pencil.A is not None:
             # The components of a node share a pattern, but PETSc's product for such rows is a third slower.
             pencil.A.setOption(PETSc.Mat.Option.USE_INODES, False)
-        self.A = None if pencil.A is None else Product(pencil.A)
+        self.A = None if pencil.A is None else Product(pencil.A, real_on=pencil.comm)
         self._mass, self._stiffness = (
             0.0 if matrix is None else matrix.norm(PETSc.NormType.FROBENIUS) / pencil.velocity.size**0.5
             for matrix in (pencil.E, pencil.A)

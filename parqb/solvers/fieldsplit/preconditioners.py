@@ -29,12 +29,14 @@ class Preconditioner:
     restart: int
     iterations: int
     multigrid: bool = False
+    upwind: bool = False
     fill: int = 0
     exact: bool = False
 
 
 PRECONDITIONERS = (
     Preconditioner("multigrid", "cahouet_chabard", restart=40, iterations=200, multigrid=True),
+    Preconditioner("upwind", "lsc", restart=80, iterations=400, multigrid=True, upwind=True),
     Preconditioner("ilu", "lsc", restart=80, iterations=400, fill=1),
     Preconditioner("exact", "lsc", restart=400, iterations=1000, exact=True),
 )

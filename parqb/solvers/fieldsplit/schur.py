@@ -7,7 +7,7 @@ import numpy as np
 from parqb.parallel.layout import total
 from parqb.parallel.matrices import to_rows
 from parqb.parallel.runtime import MPI, Mat, destroy
-from parqb.solvers.fieldsplit.cycle import Cycle
+from parqb.solvers.fieldsplit.cycle import Cycle, Cycles
 from parqb.solvers.fieldsplit.hierarchy import COARSE_SIZE, Hierarchy
 from parqb.solvers.fieldsplit.krylov import Krylov
 from parqb.solvers.fieldsplit.operator import Operator
@@ -50,13 +50,12 @@ class SchurApproximations:
         self._pencil = pencil
         self._Q = _reciprocal(abs(_diagonal(pencil.E)), pencil)
         L = _weighted_product(pencil, self._Q)
-        self._hierarchy = Hierarchy("laplacian", pencil.pressure, to_rows(L), None, not exact)
+        hierarchy = Hierarchy("laplacian", pencil.pressure, to_rows(L), None, not exact)
         destroy(L)
-        depth = len(self._hierarchy.levels)
-        factorised = exact or depth > 1 or pencil.pressure.size <= COARSE_SIZE
-        self._cycle = Cycle(self._hierarchy, depth, fill=0, exact=factorised)
-        self._cycle.set_shift(1 + 0j)
-        self._cycle_is_exact = factorised and depth == 1
+        self._cycles = Cycles(hierarchy, fill=0, exact=exact or pencil.pressure.size <= COARSE_SIZE)
+        self._cycle = Cycle(self._cycles)
+        self._cycle.set_shift(1 + 0j, fixed=True)
+        self._cycle_is_exact = self._cycles.exact and self._cycles.depth == 1
         self._refiners: dict[int, Krylov] = {}
 
     def _solve_laplacian(self, rhs: np.ndarray, operator: Operator, tolerance: float) -> np.ndarray:
@@ -114,4 +113,4 @@ class SchurApproximations:
         return self._solve_laplacian(operator.divergence(self._Q * force), operator, tolerance)
 
     def destroy(self) -> None:
-        destroy(*self._refiners.values(), self._cycle, self._hierarchy)
+        destroy(*self._refiners.values(), self._cycle, self._cycles)

@@ -6,13 +6,14 @@ import numpy as np
 
 from parqb.parallel.matrices import to_rows
 from parqb.parallel.runtime import destroy
-from parqb.solvers.fieldsplit.cycle import Cycle
+from parqb.solvers.fieldsplit.cycle import Cycle, Cycles
 from parqb.solvers.fieldsplit.hierarchy import Hierarchy
 from parqb.solvers.fieldsplit.krylov import Krylov, Outcome, SchurKrylov
 from parqb.solvers.fieldsplit.operator import Blocks, Operator
 from parqb.solvers.fieldsplit.preconditioners import PLANAR_ROW, Preconditioner, Preconditioners, choice
 from parqb.solvers.fieldsplit.schur import SchurApproximations
 from parqb.solvers.fieldsplit.thinning import thinned
+from parqb.solvers.fieldsplit.upwinding import upwinded
 from parqb.solvers.pencil import Pencil
 
 
@@ -23,29 +24,27 @@ class Shared:
         self._thin = choice("velocity_thin", "true", ("true", "false")) == "true"
         self._factorised_laplacian = choice("laplacian_multigrid", "true", ("true", "false")) == "false"
         self.blocks = Blocks(pencil)
-        self._hierarchies: dict[bool, Hierarchy] = {}
+        self._cycles: dict[Preconditioner, Cycles] = {}
         self._schur: dict[bool, SchurApproximations] = {}
         self._krylov: dict[tuple[Preconditioner, int], Krylov] = {}
 
-    def _hierarchy(self, preconditioner: Preconditioner) -> Hierarchy:
-        """The first inexact preconditioner decides on coarse levels: only the cheapest uses them."""
-        if preconditioner.exact not in self._hierarchies:
-            pencil = self.pencil
-            E, A = to_rows(pencil.E), None if pencil.A is None else to_rows(pencil.A)
-            if A is not None and self._thin and not preconditioner.exact:
-                A = thinned(A, E, pencil.velocity.start)
-            name = "velocity" if pencil.smooth is None else "laplacian"
-            coarsen = preconditioner.multigrid and (A is not None or pencil.smooth is not None)
-            self._hierarchies[preconditioner.exact] = Hierarchy(
-                name, pencil.velocity, E, A, coarsen, pencil.smooth
-            )
-        return self._hierarchies[preconditioner.exact]
+    def _new_hierarchy(self, preconditioner: Preconditioner) -> Hierarchy:
+        pencil = self.pencil
+        E, A = to_rows(pencil.E), None if pencil.A is None else to_rows(pencil.A)
+        if A is not None and self._thin and not preconditioner.exact:
+            A = thinned(A, E, pencil.velocity.start)
+        if A is not None and preconditioner.upwind:
+            A = upwinded(A, E, pencil.velocity)
+        name = "velocity" if pencil.smooth is None else "laplacian"
+        coarsen = preconditioner.multigrid and (A is not None or pencil.smooth is not None)
+        return Hierarchy(name, pencil.velocity, E, A, coarsen, pencil.smooth)
 
     def new_cycle(self, preconditioner: Preconditioner) -> Cycle:
-        hierarchy = self._hierarchy(preconditioner)
-        depth = len(hierarchy.levels) if preconditioner.multigrid else 1
-        planar = hierarchy.levels[0].entries < PLANAR_ROW * self.pencil.velocity.size
-        return Cycle(hierarchy, depth, preconditioner.fill + planar, exact=preconditioner.exact or depth > 1)
+        if preconditioner not in self._cycles:
+            hierarchy = self._new_hierarchy(preconditioner)
+            fill = preconditioner.fill + (hierarchy.levels[0].entries < PLANAR_ROW * self.pencil.velocity.size)
+            self._cycles[preconditioner] = Cycles(hierarchy, fill, preconditioner.exact)
+        return Cycle(self._cycles[preconditioner])
 
     def schur(self, preconditioner: Preconditioner) -> SchurApproximations:
         exact = preconditioner.exact or self._factorised_laplacian
@@ -81,4 +80,4 @@ class Shared:
         return krylov.solve(operator, lambda x: cycle(x, operator.transpose), rhs, rtol)
 
     def destroy(self) -> None:
-        destroy(*self._krylov.values(), *self._schur.values(), *self._hierarchies.values(), self.blocks)
+        destroy(*self._krylov.values(), *self._schur.values(), *self._cycles.values(), self.blocks)

@@ -134,9 +134,9 @@ class ElementQuadratic(Quadratic):
         cells = self._cells
         dimension, nodes, (columns, tests, order) = cells.dimension, cells.nodes, T.shape
         near_W, near_V = cells.near(W), cells.near(V)
-        weights = T.transpose(1, 2, 0).reshape(tests, order * columns) / 2
         if self._compiled:
-            return cells.add_up(self._compiled.adjoint_parts(near_W, near_V, weights, columns), columns)
+            return cells.add_up(self._compiled.adjoint_parts(near_W, near_V, T), columns)
+        weights = T.transpose(1, 2, 0).reshape(tests, order * columns) / 2
         table = self._table.reshape(nodes, nodes, -1).transpose(2, 1, 0).reshape(-1, nodes**2)
 
         def part(batch: slice) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -71,15 +70,12 @@ class RowTensor:
             padded = np.where(slots < widths[chosen, None], first[chosen, None] + slots, len(pairs))
             yield Batch(rows[chosen], support[padded], by_pair[padded.ravel()])
 
-    def factors(
-        self, X: np.ndarray, Y: np.ndarray, kernels: Any = None
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def factors(self, X: np.ndarray, Y: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For each batch: its rows, and two stacks such that row i of G(X ⊗ Y) = left[i] @ right[i]."""
-        near_X = np.ascontiguousarray(self.halo.gather(X))
-        near_Y = near_X if Y is X else np.ascontiguousarray(self.halo.gather(Y))
+        near_X = self.halo.gather(X)
+        near_Y = near_X if Y is X else self.halo.gather(Y)
         for batch in self.batches:
-            entries = batch.entries if kernels is None else kernels.Rows(batch.entries)
-            right = (entries @ near_Y).reshape(*batch.support.shape, Y.shape[1])
+            right = (batch.entries @ near_Y).reshape(*batch.support.shape, Y.shape[1])
             yield batch.rows, near_X.take(batch.support, axis=0).transpose(0, 2, 1), right
 
     def triplets(self) -> Triplets:

@@ -1,16 +1,14 @@
 """H as a sparse tensor, distributed by rows."""
 
-from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
-from scipy.linalg import blas
 from scipy.sparse import csr_matrix
 
 from parqb.kernels import loading
 from parqb.parallel.layout import Layout, total
+from parqb.system.quadratic.compiled_rows import CompiledRows, accumulate
 from parqb.system.quadratic.interface import Quadratic
 from parqb.system.quadratic.row_tensor import RowTensor
 from parqb.system.rows import Triplets
@@ -30,11 +28,6 @@ def _flat(stack: np.ndarray) -> np.ndarray:
     return stack.reshape(len(stack), stack.shape[1] * stack.shape[2])
 
 
-def _accumulate(target: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
-    """target += left @ right, in place and in one pass. Transposes turn C order into BLAS's own."""
-    blas.dgemm(1.0, right.T, left.T, 1.0, target.T, overwrite_c=True)
-
-
 class SparseQuadratic(Quadratic):
     """Symmetry halves `project` and `combine`: they form each strip from its diagonal block onwards."""
 
@@ -45,6 +38,7 @@ class SparseQuadratic(Quadratic):
         self._tensor = RowTensor(layout, both)
         self.nonzeros: int = layout.comm.allreduce(sum(batch.entries.nnz for batch in self._tensor.batches))
         self._always_compiled = all(layout.comm.allgather(loading.wanted(large=False)))
+        self._compiled_tensors: dict[RowTensor, CompiledRows | None] = {}
 
     @cached_property
     def _mode_two(self) -> RowTensor:
@@ -56,15 +50,15 @@ class SparseQuadratic(Quadratic):
         entries = self._tensor.triplets()
         return RowTensor(self.layout, Triplets(entries.j, entries.k, entries.i, entries.value))
 
-    @cached_property
-    def _kernels(self) -> tuple[Any, Any]:
-        return loading.load("sparse", self.layout.comm, True), loading.load("dense", self.layout.comm, True)
-
-    def _tools(self, X: np.ndarray, Y: np.ndarray) -> tuple[Any, Callable]:
-        """The kernels for `RowTensor.factors` of X and Y, if they pay, and the product for those factors."""
-        large = self.layout.size * X.shape[1] * Y.shape[1] >= _COMPILED_FROM_PRODUCTS
-        sparse, dense = self._kernels if large or self._always_compiled else (None, None)
-        return sparse, (dense or np).matmul
+    def _compiled(self, tensor: RowTensor, pairs: int) -> CompiledRows | None:
+        """The tensor's compiled form, if that pays for so many pairs of columns."""
+        if not (self._always_compiled or self.layout.size * pairs >= _COMPILED_FROM_PRODUCTS):
+            return None
+        if tensor not in self._compiled_tensors:
+            sparse = loading.load("sparse", self.layout.comm, large=True)
+            kernels = sparse and loading.load("row_matrices", self.layout.comm, large=True)
+            self._compiled_tensors[tensor] = kernels and CompiledRows(tensor, sparse, kernels)
+        return self._compiled_tensors[tensor]
 
     def apply(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         result = np.zeros(self.layout.local_size)
@@ -93,13 +87,14 @@ class SparseQuadratic(Quadratic):
 
     def project(self, W: np.ndarray, V: np.ndarray) -> np.ndarray:
         tests, order = W.shape[1], V.shape[1]
+        if compiled := self._compiled(self._tensor, order**2):
+            return compiled.project(W, V)
         panels = _panels(order)
         strips = [np.zeros((tests, (p.stop - p.start) * (order - p.start))) for p in panels]
-        kernels, matmul = self._tools(V, V)
-        for rows, left, right in self._tensor.factors(V, V, kernels):
+        for rows, left, right in self._tensor.factors(V, V):
             test = np.ascontiguousarray(W[rows].T)
             for panel, strip in zip(panels, strips, strict=True):
-                _accumulate(strip, test, _flat(matmul(left[:, panel], right[:, :, panel.start :])))
+                accumulate(strip, test, _flat(left[:, panel] @ right[:, :, panel.start :]))
         T = np.empty((tests, order, order))
         for panel, strip in zip(panels, strips, strict=True):
             upper = total(self.layout.comm, strip).reshape(tests, -1, order - panel.start)
@@ -115,7 +110,7 @@ class SparseQuadratic(Quadratic):
             T = np.zeros((outer.shape[1], few.shape[1] * many.shape[1]))
             for rows, left, right in tensor.factors(many, few) if T.size else ():
                 products = right.transpose(0, 2, 1) @ left.transpose(0, 2, 1)
-                _accumulate(T, np.ascontiguousarray(outer[rows].T), _flat(products))
+                accumulate(T, np.ascontiguousarray(outer[rows].T), _flat(products))
             return total(self.layout.comm, T).reshape(len(T), few.shape[1], many.shape[1])
 
         old = V[:, :-trials]
@@ -123,6 +118,8 @@ class SparseQuadratic(Quadratic):
         return contracted(self._tensor, W, V[:, -trials:], V), by_test.transpose(1, 0, 2)
 
     def combine(self, V: np.ndarray, T: np.ndarray) -> np.ndarray:
+        if compiled := self._compiled(self._tensor, V.shape[1] ** 2):
+            return compiled.combine(V, V, T, symmetric=True)
         panels = _panels(V.shape[1])
         strips = []
         for panel in panels:
@@ -130,22 +127,22 @@ class SparseQuadratic(Quadratic):
             strip[:, :, : panel.stop - panel.start] /= 2
             strips.append(_flat(strip).T)
         result = np.zeros((self.layout.local_size, len(T)))
-        kernels, matmul = self._tools(V, V)
-        for rows, left, right in self._tensor.factors(V, V, kernels):
+        for rows, left, right in self._tensor.factors(V, V):
             result[rows] = sum(
-                _flat(matmul(left[:, panel], right[:, :, panel.start :])) @ strip
+                _flat(left[:, panel] @ right[:, :, panel.start :]) @ strip
                 for panel, strip in zip(panels, strips, strict=True)
             )
         return result
 
     def combine_adjoint(self, W: np.ndarray, V: np.ndarray, T: np.ndarray) -> np.ndarray:
+        if compiled := self._compiled(self._mode_two, W.shape[1] * V.shape[1]):
+            return compiled.combine(W, V, T, symmetric=False)
         panels = _panels(W.shape[1])
         strips = [_flat(T[:, panel]).T for panel in panels]
         result = np.zeros((self.layout.local_size, len(T)))
-        kernels, matmul = self._tools(W, V)
-        for rows, left, right in self._mode_two.factors(W, V, kernels):
+        for rows, left, right in self._mode_two.factors(W, V):
             result[rows] = sum(
-                _flat(matmul(left[:, panel], right)) @ strip for panel, strip in zip(panels, strips, strict=True)
+                _flat(left[:, panel] @ right) @ strip for panel, strip in zip(panels, strips, strict=True)
             )
         return result
 
