@@ -112,14 +112,18 @@ def _prepare(stack: ExitStack, system: Any, planner: Planner, stop: StopRequest)
             prepared(system, options.solver, options.memory, whole_range=reducer.covers_reynolds_range)
         )
     stop.check(comm)
-    with watch.phase("stability_check"):
-        stability = assess_stability(dynamics, options.discount, options.stability_check, checkpoint, tell)
     with watch.phase("preparation"):
         plan = planner.plan(dynamics.pencil)
         farm = stack.enter_context(Farm(dynamics.pencil, plan, watch, stop.check))
     tell(f"{plan.solver} solver, {plan.groups} group(s) on {comm.size} rank(s)")
     for message in memory_warnings(planner.describe(plan)):
         tell.warn(message)
+    with watch.phase("preparation"):
+        farm.set_up()
+    with watch.phase("stability_check"):
+        stability = assess_stability(
+            dynamics, options.discount, options.stability_check, checkpoint, tell, farm
+        )
     if checkpoint is not None and checkpoint.exists:
         tell(f"resuming from {checkpoint.path}")
     checkpoint = stability.recorded_in(checkpoint)

@@ -40,6 +40,8 @@ class Saved(NamedTuple):
     """Arrays whose first axis is this rank's velocity rows."""
     values: dict[str, Any]
     """Small things that JSON can hold, the same on every rank."""
+    on_root: Mapping[str, np.ndarray] = {}
+    """Small arrays. Rank 0 has all their rows, and the others none."""
 
 
 def _json(value: Any) -> str:
@@ -290,6 +292,8 @@ class Checkpoint:
                 writer.whole(f"parts/{part}/values", _json(saved.values))
                 for name, block in saved.blocks.items():
                     writer.rows(f"parts/{part}/blocks/{name}", self._velocity.restore(block, self._share))
+                for name, array in saved.on_root.items():
+                    writer.rows(f"parts/{part}/arrays/{name}", array)
 
     def values(self, part: str) -> dict[str, Any]:
         """The small things of one part, without reading any block. Empty if it was not saved."""
@@ -316,15 +320,16 @@ class Checkpoint:
         for name, value in self._comm.bcast(json.loads(_json(dict(problem)))).items():
             if not _same(saved := self.problem.get(name, value), value):
                 raise self.refusal(f"with {_difference(name, saved, value)}")
-        rows = slice(self._share.start, self._share.stop)
+        rows, on_root_rows = slice(self._share.start, self._share.stop), slice(0 if self._comm.rank else None)
         with together(self._comm), self._reading() as file:
             parts = {
                 part: Saved(
                     {name: dataset[rows] for name, dataset in group.get("blocks", {}).items()},
                     json.loads(group["values"][()]),
+                    {name: dataset[on_root_rows] for name, dataset in group.get("arrays", {}).items()},
                 )
                 for part, group in file["parts"].items()
             }
-        for blocks, _ in parts.values():
+        for blocks, *_ in parts.values():
             blocks.update({name: self._velocity.take(block) for name, block in blocks.items()})
         return parts

@@ -9,7 +9,9 @@ from parqb.kernels.tiles import HEIGHT, WIDTH, address, gathered_tile, next_widt
 BAND = HEIGHT
 
 
-@kernel(given(int64), given(int32), given(float64, 2), given(float64, 2), int64, int64, boolean, float64[:, ::1])
+@kernel(
+    given(int64), given(int32), given(float64, 2), given(float64, 2), int64, int64, boolean, float64[:, ::1]
+)
 def row_matrices(
     pointers: np.ndarray,
     support: np.ndarray,
@@ -36,6 +38,8 @@ def row_matrices(
             while j < columns:
                 width = next_width(columns - j, WIDTH)
                 left, gathered = (a + 8 * b, 8, depth_stride), (address(X) + 8 * j, 8 * columns)
-                gathered_tile((height, width, depth), (c, c_row), left, gathered, address(support) + 4 * first)
+                gathered_tile(
+                    (height, width, depth), (c, c_row), left, gathered, address(support) + 4 * first
+                )
                 j, c = j + width, c + 8 * width
             c = end

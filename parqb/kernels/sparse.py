@@ -11,7 +11,9 @@ _MATRIX = given(int64), given(int32), given(float64)
 
 
 @kernel(*_MATRIX, given(float64, 2), float64[:, ::1])
-def _gather(pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, X: np.ndarray, Y: np.ndarray) -> None:
+def _gather(
+    pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, X: np.ndarray, Y: np.ndarray
+) -> None:
     columns, a, x, y, j = X.shape[1], address(values), address(X), address(Y), address(indices)
     for i in range(len(Y)):
         first, done = pointers[i], 0
@@ -23,7 +25,9 @@ def _gather(pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, X: np
 
 
 @kernel(*_MATRIX, given(float64, 2), float64[:, ::1])
-def _scatter(pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, X: np.ndarray, Y: np.ndarray) -> None:
+def _scatter(
+    pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, X: np.ndarray, Y: np.ndarray
+) -> None:
     # Unsigned indices spare Numba's test for negative ones.
     columns, flat = X.shape[1], Y.reshape(-1)
     for i in range(len(X)):

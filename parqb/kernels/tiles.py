@@ -74,7 +74,9 @@ def _emit_tile(builder: Any, size: tuple[int, int, int], arguments: list[Any], t
                 builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
     for i, row in enumerate(sums):
         for total, column in zip(row, columns, strict=True):
-            builder.store(builder.load(total), _pointer(builder, vector, c, (_INT64(i), c_row), column), align=8)
+            builder.store(
+                builder.load(total), _pointer(builder, vector, c, (_INT64(i), c_row), column), align=8
+            )
 
 
 def _emit_tiles(builder: Any, most: tuple[int, int], arguments: list[Any], terms: _Terms) -> None:
@@ -95,7 +97,9 @@ def _emit_tiles(builder: Any, most: tuple[int, int], arguments: list[Any], terms
 
 
 @intrinsic
-def summed_tile(_: Any, shape: Any, target: Any, left: Any, right: Any, lefts: Any, rights: Any, count: Any) -> Any:
+def summed_tile(
+    _: Any, shape: Any, target: Any, left: Any, right: Any, lefts: Any, rights: Any, count: Any
+) -> Any:
     """C = Σ A_s B_s over `count` pairs from two stacks of matrices.
 
     `lefts` and `rights` each hold the address of 32-bit indices into a stack, and that stack's stride.

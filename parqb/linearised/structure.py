@@ -45,9 +45,9 @@ class Constraints:
     def symmetric(self) -> bool:
         return self.trial is self.test
 
-    def project_trial(self, block: np.ndarray) -> np.ndarray:
+    def project_trial(self, block: np.ndarray, violation_allowed: float = 0.0) -> np.ndarray:
         """The nearest block with A21 V = 0."""
-        return block if self.trial is None else self.trial(block)
+        return block if self.trial is None else self.trial(block, violation_allowed)
 
     def project_test(self, block: np.ndarray, violation_allowed: float = 0.0) -> np.ndarray:
         """The nearest block with A12ᵀ W = 0. Of a force, this removes the part that a pressure balances."""

@@ -39,11 +39,15 @@ class RealRows:
         indices -= columns.start
         indices[foreign] = own + places
         self._halo = Halo(columns, ghosts) if columns.comm.size > 1 else None
-        self._rows = kernels.Rows(csr_matrix((rows.data, indices, rows.indptr), (rows.shape[0], own + len(ghosts))))
+        self._rows = kernels.Rows(
+            csr_matrix((rows.data, indices, rows.indptr), (rows.shape[0], own + len(ghosts)))
+        )
 
     def product(self, block: np.ndarray, transpose: bool) -> np.ndarray:
         """For this rank's rows of a real block."""
         if not transpose:
-            return self._rows.product(block if self._halo is None else np.vstack([block, self._halo.gather(block)]))
+            return self._rows.product(
+                block if self._halo is None else np.vstack([block, self._halo.gather(block)])
+            )
         near = self._rows.transposed_product(block)
         return near if self._halo is None else self._halo.scatter_add(near[self._own :], near[: self._own])

@@ -7,11 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parqb.analysis.eigenvalues import dense_rightmost, estimate_rightmost, first_shift, rightmost_eigenvalues
+from parqb.analysis.davidson import rightmost_if_stable
+from parqb.analysis.eigenvalues import (
+    DENSE_SIZE,
+    dense_rightmost,
+    estimate_rightmost,
+    first_shift,
+    rightmost_eigenvalues,
+)
 from parqb.errors import ParqbError, SolverError
 from parqb.io.checkpoint import Checkpoint, Saved
 from parqb.linearised.dynamics import Dynamics
 from parqb.parallel.messenger import Messenger
+from parqb.solvers.farm import Farm
 
 _MARGIN = 0.12
 """How far right of an unstable eigenvalue the discount lies, relative to the eigenvalue's size."""
@@ -38,13 +46,19 @@ def _text(value: complex) -> str:
     return f"{value.real:.3g}" + (f" ± {abs(value.imag):.3g}i" if value.imag else "")
 
 
-def _leading_eigenvalues(dynamics: Dynamics, needed: bool) -> np.ndarray:
+def _leading_eigenvalues(dynamics: Dynamics, needed: bool, farm: Farm | None) -> np.ndarray:
     """The two rightmost, by the cheap estimate, and failing that by a dense solve or the full search.
 
     The search makes hundreds of solves. It is tried where a factorisation makes those cheap, or where the
-    answer is `needed`. Where both hold, the estimate is skipped.
+    answer is `needed`. Where both hold, the estimate is skipped. A `farm` of Krylov solvers first
+    tries to show stability by very loose solves.
     """
     direct = dynamics.solver == "direct"
+    if farm is not None and farm.plan.solver != "direct" and dynamics.system.n_v > DENSE_SIZE:
+        with suppress(SolverError), farm.off_the_record():
+            if (values := rightmost_if_stable(dynamics, farm)) is not None:
+                return values
+        farm.free_solver()  # The other ways make their own.
     ways: list[Callable[[Dynamics], np.ndarray]] = [] if direct and needed else [estimate_rightmost]
     if dynamics.system.n_v <= _DENSE_AFFORDABLE:
         ways.append(partial(dense_rightmost, count=2))
@@ -66,7 +80,12 @@ def _discount_for(dynamics: Dynamics, leading: np.ndarray) -> float:
 
 
 def assess_stability(
-    dynamics: Dynamics, discount: float | str, check: bool, checkpoint: Checkpoint | None, tell: Messenger
+    dynamics: Dynamics,
+    discount: float | str,
+    check: bool,
+    checkpoint: Checkpoint | None,
+    tell: Messenger,
+    farm: Farm | None = None,
 ) -> Stability:
     """Check the steady state, tell the user the verdict, and settle the discount.
 
@@ -79,6 +98,8 @@ def assess_stability(
     checkpoint : Checkpoint or None
         Its verdict and discount are reused. It is refused if it is about another steady state.
     tell : Messenger
+    farm : Farm, optional
+        The run's own solvers, which the check may borrow.
 
     Returns
     -------
@@ -90,7 +111,7 @@ def assess_stability(
         discount = checkpoint.problem.get("discount", discount)
     if discount == "auto":
         try:
-            leading = _leading_eigenvalues(dynamics, needed=True)
+            leading = _leading_eigenvalues(dynamics, needed=True, farm=farm)
         except SolverError as error:
             raise SolverError(
                 f"`discount='auto'` found no rightmost eigenvalue. Give it a number ({error})"
@@ -102,7 +123,7 @@ def assess_stability(
         leading = np.array([complex(*known["rightmost"])])
     else:
         try:
-            leading = _leading_eigenvalues(dynamics, needed=False)
+            leading = _leading_eigenvalues(dynamics, needed=False, farm=farm)
         except ParqbError as error:
             tell.warn(f"the stability check was inconclusive, and the run goes on: {error}")
             return Stability(None, float(discount))

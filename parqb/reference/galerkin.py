@@ -1,6 +1,5 @@
 """The Galerkin projection of the system onto a basis that grows."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,9 +7,8 @@ import numpy as np
 from parqb.linearised.bases import Bases
 from parqb.linearised.dynamics import Dynamics
 from parqb.linearised.projection import model_from_terms
-from parqb.parallel.failure import on_root
+from parqb.linearised.subspace import fill_border, new_directions
 from parqb.parallel.matrices import multiply, to_rows
-from parqb.parallel.qr import qr, triangular_factor
 from parqb.parallel.runtime import Mat
 from parqb.parallel.timing import Stopwatch
 from parqb.rom.model import ReducedModel
@@ -25,13 +23,6 @@ _COLUMNS_AT_ONCE = 16
 def _row_sizes(matrix: Mat) -> np.ndarray:
     rows = to_rows(matrix)
     return np.asarray(abs(rows).max(axis=1).todense()).ravel() if rows.shape[0] else np.zeros(0)
-
-
-def _strongest(R: np.ndarray, most: int, floor: float) -> np.ndarray:
-    """The combinations of a block's columns that give its leading left singular vectors, from its R."""
-    _, values, directions = np.linalg.svd(R, full_matrices=False)
-    count = min(most, np.count_nonzero(values > floor))
-    return directions[:count].T / values[:count]
 
 
 class GalerkinModel:
@@ -65,27 +56,14 @@ class GalerkinModel:
     def bases(self) -> Bases:
         return self.basis, self._tests[:, self._output_tests :]
 
-    def _without_basis(self, block: np.ndarray) -> np.ndarray:
-        return block - self.basis @ self._layout.inner(self.basis, self.masses[:, None] * block)
-
     def new_directions(self, candidates: np.ndarray, most: int) -> np.ndarray:
         """Up to `most` columns that may join the basis: the strongest of what it misses of `candidates`."""
-        root, project = np.sqrt(self.masses)[:, None], self.dynamics.constraints.project_trial
-        system = self.dynamics.system
+        system, project = self.dynamics.system, self.dynamics.constraints.project_trial
         most = min(most, system.n_v - system.n_p - self.size)
         with self.watch.phase("orthogonalisation"):
-            floor = _DEPENDENT * self._layout.norm(root * candidates)
-            block = self._without_basis(self._without_basis(candidates))
-            R = triangular_factor(self._layout, root * block)
-            block = block @ on_root(self.comm, partial(_strongest, R, most, floor))
-            while block.shape[1]:
-                # Unlike an SVD of these nearly orthonormal columns, QR gives the same ones on any ranks.
-                Q, R = qr(self._layout, root * self._without_basis(self._without_basis(project(block))))
-                # A loose solve may consist of its violation of the constraint.
-                if (sound := R.diagonal() > 1e-3).all():
-                    return Q / root
-                block = block[:, sound]
-            return block
+            return new_directions(
+                self._layout, self.basis, candidates, project, most, _DEPENDENT, self.masses
+            )
 
     def restore(self, basis: np.ndarray, model: ReducedModel | None = None) -> None:
         """Start from an earlier basis. The tensor of its `model` is taken over if it fits this system."""
@@ -120,10 +98,10 @@ class GalerkinModel:
                 T[-count:, :old, :old] = by_test
 
     def _append_columns(self, new: np.ndarray) -> None:
-        dynamics, inner, count = self.dynamics, self._layout.inner, new.shape[1]
+        dynamics, count = self.dynamics, new.shape[1]
         if not count:
             return
-        old, self._latest = self.size, None
+        self._latest = None
         new_tests = new if dynamics.constraints.symmetric else dynamics.constraints.project_test(new)
         shared = self._tests is self.basis and new_tests is new
         self.basis = np.hstack([self.basis, new])
@@ -131,12 +109,8 @@ class GalerkinModel:
         with self.watch.phase("projection"):
             self._projected = np.pad(self._projected, ((0, 0), (0, count), (0, count)))
             for matrix, projected in zip(self._matrices, self._projected, strict=True):
-                if matrix is None:
-                    continue
-                projected[:, old:] = inner(self._tests, multiply(matrix, new))
-                if old:
-                    adjoint = multiply(matrix, new_tests, transpose=True)
-                    projected[-count:, :old] = inner(adjoint, self.basis[:, :old])
+                if matrix is not None:
+                    fill_border(self._layout, projected, matrix, self._tests, self.basis, count)
 
     def model(self, size: int | None = None) -> ReducedModel:
         """The model on the first `size` columns, or on all, without its arrays of n_v rows."""

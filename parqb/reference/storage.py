@@ -32,7 +32,7 @@ def resume(checkpoint: Checkpoint, problem: dict[str, Any], reference: Reference
     """Restore the reference, and return the study's state."""
     if not checkpoint.values("reference"):
         raise checkpoint.refusal("of a run without `error`")
-    blocks, values = checkpoint.load(problem)["reference"]
+    blocks, values = checkpoint.load(problem)["reference"][:2]
     reference.galerkin.restore(blocks["basis"])
     reference.record = GrowthRecord(**values["record"])
     return values["study"]

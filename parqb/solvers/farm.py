@@ -1,8 +1,8 @@
 """Dealing a sweep's independent shifted solves to groups of ranks."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -180,6 +180,22 @@ class Farm(Destroyable):
             with suppress(SolverError):
                 return self.solve_block(shift + move, block, transpose=transpose, tolerance=tolerance).real
         return self.solve_block(shift + 1e4 * step, block, transpose=transpose, tolerance=tolerance).real
+
+    def set_up(self) -> None:
+        """Make now what a Krylov solver shares among all shifts, so that no later phase is charged with it."""
+        with together(self._groups.world, ParqbError):
+            self._solver.set_up()
+
+    @contextmanager
+    def off_the_record(self) -> Iterator[None]:
+        """For solves that are not the method's. Their time stays in the caller's phase, and none is counted."""
+        watch, counts, self._watch = self._watch, self._solver.counts.copy(), Stopwatch()
+        try:
+            yield
+        finally:
+            self._watch = watch
+            self._solver.counts.clear()
+            self._solver.counts.update(counts)
 
     def counts(self) -> Counter[str]:
         """Set-ups, solves and Krylov iterations of all groups."""

@@ -65,6 +65,9 @@ class ShiftedSolver(Destroyable):
     @abstractmethod
     def _new_slot(self, width: int) -> Slot: ...
 
+    def set_up(self) -> None:
+        """Make what all shifts share. The first solve does so otherwise."""
+
     def release(self, keep: Container[complex] = ()) -> None:
         """The shifts so far, but for those in `keep`, will not come again: let new ones take their slots."""
         for shift in [shift for shift in self._busy if shift not in keep]:

@@ -48,7 +48,10 @@ def measured(H, order):
     if hasattr(H, "_tensor"):
         gemm_rate = WORLD.size * 2 * 1500**3 / seconds(lambda: square @ square)
         found["gemm_share"] = needed_flops(H, order) / found["contractions"] / gemm_rate
-    return found | {"apply": seconds(lambda: H.apply(v, v), 0.2), "jacobian": seconds(lambda: H.jacobian(v), 0.2)}
+    return found | {
+        "apply": seconds(lambda: H.apply(v, v), 0.2),
+        "jacobian": seconds(lambda: H.jacobian(v), 0.2),
+    }
 
 
 def quadratic_term(system):

@@ -16,7 +16,7 @@ from parqb.reducers.tqb_irka.rounding import RoundingTest, numerical_order
 from parqb.reducers.tqb_irka.saving import Parts, Saver, check_first_release, start_identity
 from parqb.reducers.tqb_irka.schedule import Schedule
 from parqb.reducers.tqb_irka.start import given_start, random_start, rates
-from parqb.reducers.tqb_irka.sweep import overlap, sweep
+from parqb.reducers.tqb_irka.sweep import overlap
 from parqb.reducers.tqb_irka.target import Iterate, Target
 from parqb.rom.model import ReducedModel
 
@@ -73,8 +73,8 @@ class Iteration:
         self._job, self._options = job, options
         self._stable = None if job.rightmost is None else job.rightmost.real < job.discount
         """Whether the discounted system is stable, if that is known."""
-        self._history, self._mixer = History(), Mixer(target)
         self._schedule = Schedule(target, job.farm, order, options)
+        self._history, self._mixer = History(), Mixer(target, self._schedule.coordinates)
         self._rounding = RoundingTest(target, job.rightmost)
         self._changes = {"poles": np.inf, "model": np.inf}
         """What the last sweep measured, if it may declare convergence."""
@@ -124,7 +124,7 @@ class Iteration:
         target, model, schedule = self._target, self._model, self._schedule
         began, full, may_converge = target.watch.elapsed(), schedule.full, schedule.may_converge
         try:
-            swept = sweep(target, model, schedule.solves())
+            swept = schedule.sweep(model)
         except SolverError:
             if not full:
                 return schedule.end_cheap_sweeps()
@@ -146,7 +146,7 @@ class Iteration:
 
         self._model = self._latest = latest
         if not self._tolerance_met():
-            schedule.update(swept, change)
+            self._mixer.follow(schedule.update(model, swept, change))
             if self._rounding.near:
                 schedule.end_cheap_sweeps()  # They are less accurate than the model.
             if not self._options.plain:
@@ -237,7 +237,7 @@ class Iteration:
 
     def _restore(self, saver: Saver, start: dict[str, object]) -> None:
         target, parts = self._target, saver.load()
-        blocks, self._changes = parts["iteration"]
+        blocks, self._changes = parts["iteration"][:2]
         self._model = target.project((blocks["V"], blocks["W"]))
         self._latest = target.project((blocks["latest_V"], blocks["latest_W"]))
         self._history.restore(parts["history"])
@@ -249,5 +249,5 @@ class Iteration:
             target.clearance, target.slowest_rate = shifts["clearance"], shifts["slowest_rate"]
         if self._history.records[-1].full:
             self._rounding.previous = self._latest
-        self._mixer.restore(parts["mixer"])
         self._schedule.restore(parts["schedule"])
+        self._mixer.restore(parts["mixer"])

@@ -8,10 +8,11 @@ import numpy as np
 from parqb.io.checkpoint import Saved
 from parqb.parallel.failure import on_root
 from parqb.parallel.layout import total
+from parqb.reducers.tqb_irka.coordinates import Coordinates, SubspaceCoordinates
 from parqb.reducers.tqb_irka.target import Iterate, Target
 
 DEPTH = 16
-"""The secants that Anderson mixing remembers. Each takes 4 r vectors, which is most of a run's memory."""
+"""The secants that Anderson mixing remembers. Each takes 4 r vectors, unless a subspace holds them."""
 _DAMPING = 0.7
 """The share of the residual that a mixed step takes. Below 1 it calms a sweep that overshoots."""
 _FAR_DAMPING = 0.6
@@ -78,7 +79,7 @@ class _Safeguard:
 
 
 class Mixer:
-    """Chooses the next iterate from the sweeps so far. Its vectors keep the system's row distribution.
+    """Chooses the next iterate from the sweeps so far.
 
     A point x is the pair (V, W), as an array of shape rows × 2 × r, each rotated onto a reference basis. With
     the residual f = sweep(x) − x, and the differences ΔX and ΔF of earlier points and residuals,
@@ -88,9 +89,11 @@ class Mixer:
     Parameters
     ----------
     target : Target
+    coordinates : Coordinates
     """
 
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: Target, coordinates: Coordinates) -> None:
+        self._coordinates, self._layout = coordinates, coordinates.layout
         self._target, self._comm = target, target.comm
         self._guard = _Safeguard()
         self._restart()
@@ -108,7 +111,7 @@ class Mixer:
         self._guard.least_residual = np.inf
 
     def _aligned(self, point: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, float]:
-        overlaps = [self._target.velocity.inner(point[:, side], reference[:, side]) for side in (0, 1)]
+        overlaps = [self._layout.inner(point[:, side], reference[:, side]) for side in (0, 1)]
         found = on_root(self._comm, lambda: list(map(_nearest_rotation, overlaps)))
         rotated = [point[:, side] @ rotation for side, (rotation, _) in enumerate(found)]
         return np.stack(rotated, axis=1), min(cosine for _, cosine in found)
@@ -124,7 +127,7 @@ class Mixer:
         self._cross[-1], self._cross[:, -1] = self._dots(self._moves, change), self._dots(self._changes, move)
 
     def _extrapolated(self, point: np.ndarray, image: np.ndarray) -> np.ndarray | None:
-        norm = self._target.velocity.norm
+        norm = self._layout.norm
         if self._reference is None:
             self._reference = point
         point, cosine = self._aligned(point, self._reference)
@@ -149,17 +152,19 @@ class Mixer:
 
     def _project(self, point: np.ndarray) -> Iterate:
         # Mixing keeps the columns nearly orthonormal, so Cholesky QR is safe.
-        grams = [self._target.velocity.inner(point[:, side], point[:, side]) for side in (0, 1)]
+        grams = [self._layout.inner(point[:, side], point[:, side]) for side in (0, 1)]
         factors = on_root(self._comm, lambda: [np.linalg.inv(np.linalg.cholesky(gram).T) for gram in grams])
-        return self._target.project((point[:, 0] @ factors[0], point[:, 1] @ factors[1]))
+        return self._target.project(
+            self._coordinates.bases(point[:, 0] @ factors[0], point[:, 1] @ factors[1])
+        )
 
     def next(self, model: Iterate, swept: Iterate) -> Iterate:
         """The iterate to sweep next, given that a sweep took `model` to `swept`."""
         if model.bases is None or swept.bases is None:
             return swept
         with self._target.watch.phase("mixing"):
-            point = np.stack(model.bases, axis=1)
-            image, cosine = self._aligned(np.stack(swept.bases, axis=1), point)
+            point = self._coordinates.point(model.bases)
+            image, cosine = self._aligned(self._coordinates.point(swept.bases), point)
             mixed = None
             if self._guard.plain_steps_left:
                 self._guard.plain_steps_left -= 1
@@ -180,22 +185,41 @@ class Mixer:
             return swept
         return candidate
 
+    def _points(self) -> dict[str, np.ndarray]:
+        points = {f"move{i}": move for i, move in enumerate(self._moves)}
+        points |= {f"change{i}": change for i, change in enumerate(self._changes)}
+        if self._reference is not None:
+            points["reference"] = self._reference
+        if self._last is not None:
+            points["point"], points["residual"] = self._last
+        return points
+
+    def _take(self, points: dict[str, np.ndarray]) -> None:
+        self._restart()
+        self._reference = points.get("reference")
+        self._last = (points["point"], points["residual"]) if "point" in points else None
+        for i in range(sum(name.startswith("move") for name in points)):
+            self._remember(points[f"move{i}"], points[f"change{i}"])
+
+    def follow(self, directions: list[np.ndarray]) -> None:
+        """The recycled subspaces have turned to these directions, if there are any."""
+        if directions and isinstance(coordinates := self._coordinates, SubspaceCoordinates):
+            self._take(
+                {name: coordinates.turned(point, directions) for name, point in self._points().items()}
+            )
+
     def save(self, with_vectors: bool) -> Saved:
         """The state for a checkpoint. Without its vectors, that is the state of a new mixer."""
         if not with_vectors:
             return Saved({}, asdict(_Safeguard()))
-        blocks = {f"move{i}": move for i, move in enumerate(self._moves)}
-        blocks |= {f"change{i}": change for i, change in enumerate(self._changes)}
-        if self._reference is not None:
-            blocks["reference"] = self._reference
-        if self._last is not None:
-            blocks["point"], blocks["residual"] = self._last
-        return Saved(blocks, asdict(self._guard))
+        if isinstance(self._coordinates, SubspaceCoordinates):
+            return Saved({}, asdict(self._guard), self._points())
+        return Saved(self._points(), asdict(self._guard))
 
     def restore(self, saved: Saved) -> None:
-        blocks = saved.blocks
-        self._guard = _Safeguard(**saved.values)
-        self._reference = blocks.get("reference")
-        self._last = (blocks["point"], blocks["residual"]) if "point" in blocks else None
-        for i in range(sum(name.startswith("move") for name in blocks)):
-            self._remember(blocks[f"move{i}"], blocks[f"change{i}"])
+        """After the subspaces. A run with factorisations has no use for coordinates, and mixes afresh."""
+        self._guard, coordinates, points = _Safeguard(**saved.values), self._coordinates, saved.blocks
+        if isinstance(coordinates, SubspaceCoordinates):
+            points = {name: coordinates.point((block[:, 0], block[:, 1])) for name, block in points.items()}
+            points |= saved.on_root
+        self._take(points)

@@ -7,9 +7,11 @@ import numpy as np
 from scipy.linalg import block_diag, lapack, rsf2csf, schur
 
 from parqb.io.checkpoint import Saved
+from parqb.linearised.bases import Bases
+from parqb.linearised.dynamics import Dynamics
+from parqb.linearised.subspace import Subspace
 from parqb.parallel.failure import on_root
-from parqb.parallel.matrices import multiply, pack, unpack
-from parqb.parallel.qr import qr
+from parqb.parallel.matrices import pack, unpack
 from parqb.parallel.shares import OPERATIONS_A_SECOND, recycler_columns, serial_share
 from parqb.reducers.tqb_irka.target import Target
 
@@ -17,8 +19,7 @@ _FORGETTING = 0.1
 """Each sweep weighs this much beside the next. The shifts move, so old solutions soon matter little."""
 _NEGLIGIBLE = 1e-13
 """The columns have unit length, so a weaker direction is the rounding error of their solves."""
-
-
+_ROUNDING = 1e-16
 _SWEEPS_SAVED = 10
 """About how many full-size sweeps recycling spares for each one that it makes."""
 
@@ -41,76 +42,72 @@ def recycling_is_cheaper(target: Target, order: int, seconds_per_shift: float) -
     return full_seconds > 1.5 * (overhead + (0 if H is None else H.sweep_seconds(order)))
 
 
-def _compressed(R: np.ndarray, newest: int, capacity: int) -> tuple[np.ndarray, np.ndarray]:
-    """Singular vectors and values of R, within the span of its first columns and the strongest of the rest.
+def _most_used(usage: np.ndarray, newest: int, capacity: int) -> tuple[np.ndarray, np.ndarray]:
+    """Left singular vectors and values, within the span of the first columns and the strongest of the rest.
 
     The newest sweep stays whole, however ill-conditioned, so that a cheap sweep reproduces it exactly.
     """
-    newest = min(newest, capacity)
+    Q, R = np.linalg.qr(usage)
+    newest = min(newest, capacity, len(R))
     older, strengths, _ = np.linalg.svd(R[newest:, newest:], full_matrices=False)
     kept = block_diag(np.eye(newest), older[:, strengths > _NEGLIGIBLE][:, : capacity - newest])
     directions, weights, _ = np.linalg.svd(kept.T @ R, full_matrices=False)
-    return kept @ directions, weights
+    return Q @ (kept @ directions), weights
 
 
-class _Subspace:
-    """The solutions of one side. They meet the constraint for every shift, so no pressure is needed.
+def _unit_columns(block: np.ndarray) -> np.ndarray:
+    return block / np.maximum(np.linalg.norm(block, axis=0), np.finfo(float).tiny)
+
+
+class _Side(Subspace):
+    """The solutions of one side. They meet the constraint for every shift.
 
     `weights` are their singular values. Older sweeps fade, and the faintest directions leave first.
     """
 
-    def __init__(self, target: Target, capacity: int, *, transpose: bool) -> None:
-        self.target, self.capacity, self.transpose = target, capacity, transpose
-        constraints = target.dynamics.constraints
-        projectors = [constraints.project_trial, constraints.project_test]
-        self._project_solutions, self._project_tests = projectors[::-1] if transpose else projectors
-        self.basis = np.zeros((target.velocity.local_size, 0))
+    def __init__(self, dynamics: Dynamics, *, transpose: bool) -> None:
+        super().__init__(dynamics, transpose=transpose)
         self.weights = np.zeros(0)
+        self._triangular: tuple[np.ndarray, ...] | None = None
 
-    def add(self, columns: np.ndarray) -> None:
-        layout = self.target.velocity
-        norms = layout.column_norms(columns)
-        columns = columns[:, norms > 0] / norms[norms > 0]
-        if not columns.shape[1]:
-            return
-        self.use(self._project_solutions(self._merged(columns)))
+    def append(self, new: np.ndarray) -> None:
+        super().append(new)
+        self.weights, self._triangular = np.pad(self.weights, (0, new.shape[1])), None
 
-    def _merged(self, columns: np.ndarray) -> np.ndarray:
-        """The next basis. This is a run's peak of memory, so each block goes as soon as it can."""
-        layout = self.target.velocity
-        stacked = np.hstack([columns, self.basis * (_FORGETTING * self.weights)])
-        self.basis = self._test = np.zeros((layout.local_size, 0))
-        Q, R = qr(layout, stacked)
-        del stacked
-        directions, self.weights = on_root(
-            layout.comm, partial(_compressed, R, columns.shape[1], self.capacity)
-        )
-        return Q @ directions
+    def favour(self, columns: np.ndarray, capacity: int) -> np.ndarray:
+        """Keep these vectors of the subspace, and the most used of the rest. Returns the directions kept."""
+        newest, directions = self._layout.inner(self.basis, columns), np.zeros((0, 0))
+        if self.size:
+            usage = np.hstack([_unit_columns(newest), np.diag(_FORGETTING * self.weights)])
+            directions, self.weights = on_root(
+                self._layout.comm, partial(_most_used, usage, columns.shape[1], capacity)
+            )
+            self.turn(directions)
+        self._triangular = None
+        return directions
 
-    def use(self, basis: np.ndarray) -> None:
-        """Project the pencil, and make it triangular so that a shift costs only a back substitution."""
-        dynamics, inner = self.target.dynamics, self.target.velocity.inner
-        self.basis = self._test = basis
-        if not dynamics.constraints.symmetric:
-            self._test = self._project_tests(basis)
-        E, A = (
-            inner(self._test, multiply(M, basis, transpose=self.transpose)) for M in (dynamics.E, dynamics.A)
-        )
-
-        def triangularise() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            inverse = np.linalg.pinv(E)
-            T, Z = rsf2csf(*schur(inverse @ A), check_finite=False)
-            return np.asfortranarray(-T), Z, Z.conj().T @ inverse
-
-        self._minus_T, self._from_schur, self._to_schur = on_root(self.target.comm, triangularise)
+    def _triangularised(self) -> tuple[np.ndarray, ...]:
+        """A shift then costs only a back substitution."""
+        inverse = np.linalg.pinv(self.E)
+        T, Z = rsf2csf(*schur(inverse @ self.A), check_finite=False)
+        return np.asfortranarray(-T), Z, Z.conj().T @ inverse
 
     def solve(self, shifts: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-        small = self._to_schur @ pack(self.target.velocity.inner(self._test, unpack(rhs)))
-        shifted, diagonal = self._minus_T.copy(order="F"), self._minus_T.diagonal()
+        self._triangular = self._triangular or on_root(self._layout.comm, self._triangularised)
+        minus_T, from_schur, to_schur = self._triangular
+        small = to_schur @ pack(self._layout.inner(self.tests, unpack(rhs)))
+        shifted, diagonal = minus_T.copy(order="F"), minus_T.diagonal()
         for column, shift in enumerate(shifts):
             np.fill_diagonal(shifted, diagonal + shift)
             small[:, column] = lapack.ztrtrs(shifted, small[:, column])[0]
-        return pack(self.basis @ unpack(self._from_schur @ small))
+        return pack(self.basis @ unpack(from_schur @ small))
+
+    def orthonormalised(self, columns: np.ndarray) -> np.ndarray | None:
+        """For vectors of the subspace, which need no projection onto the constraint."""
+        small = self._layout.inner(self.basis, columns)
+        if self.size < columns.shape[1] or not self._layout.comm.bcast(np.isfinite(np.linalg.norm(small))):
+            return None
+        return self.basis @ on_root(self._layout.comm, lambda: np.linalg.qr(_unit_columns(small))[0])
 
 
 class Recycler:
@@ -125,20 +122,27 @@ class Recycler:
     """
 
     def __init__(self, target: Target, order: int) -> None:
-        self._watch = target.watch
-        system = target.dynamics.system
-        capacity = min(most_columns(order), system.n_v - system.n_p)
-        self.sides = [_Subspace(target, capacity, transpose=transpose) for transpose in (False, True)]
+        self._watch, self._capacity = target.watch, most_columns(order)
+        self.sides = [_Side(target.dynamics, transpose=transpose) for transpose in (False, True)]
         self._shifts = np.zeros(0, complex)
 
     @property
     def ready(self) -> bool:
-        return all(len(side.weights) for side in self.sides)
+        return all(side.size for side in self.sides)
 
-    def add(self, solutions: Sequence[list[np.ndarray]]) -> None:
+    def add(self, solutions: Sequence[list[np.ndarray]], *, inside: bool) -> list[np.ndarray]:
+        """Make room for the next sweep, and return the directions of `Subspace.turn` that this took.
+
+        The `solutions` of each side stay whole. They may be `inside` its subspace already.
+        """
+        directions = []
         with self._watch.phase("recycling"):
             for side, blocks in zip(self.sides, solutions, strict=True):
-                side.add(np.hstack(blocks))
+                columns = np.hstack(blocks)
+                if not inside:
+                    side.extend(columns, _ROUNDING)
+                directions.append(side.favour(columns, self._capacity))
+        return directions
 
     def begin(self, shifts: np.ndarray) -> None:
         self._shifts = shifts
@@ -146,6 +150,11 @@ class Recycler:
     def solve(self, sides: Sequence[np.ndarray]) -> list[np.ndarray]:
         with self._watch.phase("recycling"):
             return [side.solve(self._shifts, rhs) for side, rhs in zip(self.sides, sides, strict=False)]
+
+    def orthonormalise(self, V: np.ndarray, W: np.ndarray) -> Bases | None:
+        """For `sweep`."""
+        trial, test = self.sides[0].orthonormalised(V), self.sides[1].orthonormalised(W)
+        return None if trial is None or test is None else (trial, test)
 
     def save(self) -> Saved:
         blocks = {name: side.basis for name, side in zip("VW", self.sides, strict=True)}
@@ -155,6 +164,6 @@ class Recycler:
 
     def restore(self, saved: Saved) -> None:
         for name, side in zip("VW", self.sides, strict=True):
-            side.weights = np.array(saved.values[name])
-            if len(side.weights):
-                side.use(saved.blocks[name])
+            if saved.values[name]:
+                side.append(saved.blocks[name])
+                side.weights = np.array(saved.values[name])

@@ -10,10 +10,12 @@ from parqb.io.checkpoint import Saved
 from parqb.parallel.failure import on_root
 from parqb.parallel.qr import triangular_factor
 from parqb.reducers.tqb_irka import recycling
+from parqb.reducers.tqb_irka.coordinates import Coordinates, SubspaceCoordinates
+from parqb.reducers.tqb_irka.corrections import correct
 from parqb.reducers.tqb_irka.options import IterationOptions
 from parqb.reducers.tqb_irka.recycling import Recycler
-from parqb.reducers.tqb_irka.sweep import Solves, Sweep
-from parqb.reducers.tqb_irka.target import Target
+from parqb.reducers.tqb_irka.sweep import Solves, Sweep, sweep
+from parqb.reducers.tqb_irka.target import Iterate, Target
 from parqb.solvers.farm import Farm
 from parqb.solvers.shifted import TIGHT
 
@@ -78,6 +80,11 @@ class Schedule:
         seconds = farm.plan.estimate.seconds_per_shift
         self._cheap = not options.plain and recycling.recycling_is_cheaper(target, order, seconds)
         self._recycler = Recycler(target, order) if self._cheap or self._inexact else None
+        self.coordinates = Coordinates(target.velocity)
+        """For the mixing. Beside Krylov solves, the subspaces hold the iterates as well as those are known."""
+        if self._inexact and self._recycler is not None:
+            rows = recycling.most_columns(order)
+            self.coordinates = SubspaceCoordinates(target.velocity, self._recycler.sides, rows)
 
     @property
     def full(self) -> bool:
@@ -91,20 +98,34 @@ class Schedule:
         return float(np.clip(expected_change / self._state.condition, TIGHT, _LOOSEST_TOLERANCE))
 
     @property
+    def _corrects(self) -> bool:
+        """Whether a full-size sweep now would only correct the subspaces."""
+        ready = self._recycler is not None and self._recycler.ready
+        return self._inexact and self._cheap and ready and not self._state.full_only
+
+    @property
     def may_converge(self) -> bool:
         """Whether the next sweep may declare convergence. A loose solve could return its guess unchanged."""
         tolerance = self._tolerance()
-        return self.full and (tolerance == TIGHT or tolerance * self._state.condition <= 3 * self._tol)
+        exact = tolerance == TIGHT or tolerance * self._state.condition <= 3 * self._tol
+        return self.full and (exact or self._corrects)
 
     def full_solves(self) -> Solves:
         ready = self._inexact and self._recycler is not None and self._recycler.ready
         return _FullSolves(self._farm, self._recycler if ready else None, self._tolerance())
 
-    def solves(self) -> Solves:
-        return self.full_solves() if self.full or self._recycler is None else self._recycler
+    def sweep(self, model: Iterate) -> Sweep:
+        """The next sweep, from `model`."""
+        target, recycler = self._target, self._recycler
+        if recycler is None or (self.full and not self._corrects):
+            return sweep(target, model, self.full_solves())
+        if self.full:
+            correct(target, model, recycler, self._farm, max(TIGHT, 0.3 * self._tol / self._state.condition))
+        return sweep(target, model, recycler, recycler.orthonormalise if self._inexact else None)
 
     def end_cheap_sweeps(self) -> None:
-        self._state.cheap_left = 0
+        """Make the next sweep solve in full."""
+        self._state.cheap_left, self._state.full_only = 0, max(1, self._state.full_only)
 
     def _condition(self, swept: Sweep) -> float:
         layout, worst = self._target.velocity, 1.0
@@ -114,14 +135,14 @@ class Schedule:
             worst = max(worst, on_root(layout.comm, partial(np.linalg.cond, scaled)))
         return float(min(worst, 1e16))
 
-    def update(self, swept: Sweep, pole_change: float) -> None:
-        """Take in the sweep that has just ended, and decide on the next."""
-        state = self._state
+    def update(self, model: Iterate, swept: Sweep, pole_change: float) -> list[np.ndarray]:
+        """Take in the sweep from `model`, and decide on the next. Returns how the subspaces have turned."""
+        state, corrected = self._state, self._corrects
         if not self.full:
             # Going further would only fit the subspace's own error.
             state.settled = pole_change < max(0.3 * self._tol, 0.01 * state.full_change)
             state.cheap_left = 0 if state.settled else state.cheap_left - 1
-            return
+            return []
         if state.settled and 0.5 * state.full_change < pole_change < _SMALL_POLE_CHANGE:
             # The cheap sweeps have met their own rounding errors. Full-size ones must finish the job.
             state.setbacks += 1
@@ -130,13 +151,21 @@ class Schedule:
         state.full_sweeps, state.full_change = state.full_sweeps + 1, pole_change
         if self._inexact:
             state.condition = self._condition(swept)
-        if self._recycler is not None:
-            self._recycler.add(swept.solutions)
-            if self._cheap and self._recycler.ready and not state.full_only:
-                state.cheap_left = min(_MOST_CHEAP_IN_A_ROW, 5 * state.full_sweeps)
+        if self._recycler is None:
+            return []
+        kept = swept.solutions
+        if self._inexact:
+            iterates = [model.bases, None if corrected else swept.result.bases]
+            kept = [blocks + [bases[side] for bases in iterates if bases] for side, blocks in enumerate(kept)]
+        directions = self._recycler.add(kept, inside=corrected)
+        if self._cheap and self._recycler.ready and not state.full_only:
+            state.cheap_left = min(_MOST_CHEAP_IN_A_ROW, 5 * state.full_sweeps)
+        return directions
 
     def save(self, with_vectors: bool) -> Saved:
-        blocks, weights = self._recycler.save() if self._recycler is not None and with_vectors else ({}, None)
+        blocks, weights = (
+            self._recycler.save()[:2] if self._recycler is not None and with_vectors else ({}, None)
+        )
         return Saved(blocks, {"pace": asdict(self._state), "weights": weights})
 
     def restore(self, saved: Saved) -> None:

@@ -1,12 +1,12 @@
 """One pass through the loop of Algorithm 3 in Benner and Goyal."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from parqb.linearised.bases import test_basis, trial_basis
+from parqb.linearised.bases import Bases, test_basis, trial_basis
 from parqb.reducers.tqb_irka.second_stage import second_stage_sources
 from parqb.reducers.tqb_irka.target import Iterate, Target
 
@@ -31,7 +31,12 @@ class Sweep:
     """The truncated H2 inner product of the system with the model that the sweep began from."""
 
 
-def sweep(target: Target, model: Iterate, solves: Solves) -> Sweep:
+def sweep(
+    target: Target,
+    model: Iterate,
+    solves: Solves,
+    orthonormalise: Callable[[np.ndarray, np.ndarray], Bases | None] | None = None,
+) -> Sweep:
     """The next iterate, from four Sylvester equations on the constraint.
 
     With Â = Y Λ X, and B̃, C̃, H̃ and Ñ_k the model's other arrays in that eigenbasis,
@@ -50,30 +55,34 @@ def sweep(target: Target, model: Iterate, solves: Solves) -> Sweep:
     model : Iterate
     solves : Solves
         Full-size ones, or Galerkin solves in the recycled subspaces.
+    orthonormalise : callable, optional
+        A quicker way from V1 + V2 and W1 + W2 to their bases, which may give up by returning None.
 
     Returns
     -------
     Sweep
     """
+    modes, solutions = model.modes, sylvester_solutions(target, model, solves)
+    spans = [[modes.real_columns(block) for block in side] for side in solutions]
+    V, W = (sum(side[1:], side[0]) for side in spans)
+    with target.watch.phase("orthogonalisation"):
+        bases = orthonormalise(V, W) if orthonormalise else None
+        bases = bases or (trial_basis(target.dynamics, V), test_basis(target.dynamics, W))
+    return Sweep(target.project(bases), spans, sum(_overlap(target, model, block) for block in solutions[0]))
+
+
+def sylvester_solutions(target: Target, model: Iterate, solves: Solves) -> list[list[np.ndarray]]:
+    """V1 and V2, and W1 and W2, with one column for each kept mode. A linear system has only the first."""
     modes = model.modes
     X, Y = modes.X, modes.Y
     solves.begin(target.shifts(modes))
-
     V1, W1 = solves.solve([target.B @ (X @ model.B).T, target.Ct @ (model.C @ Y)])
-    V, W, solutions = V1, W1, ([V1], [W1])
-    if not target.linear:
-        # With V1 Yᵀ and W1 X, which are real, no complex tensor is needed.
-        right, left = second_stage_sources(target, model, modes.real_sum(V1, Y.T), modes.real_sum(W1, X))
-        V2, W2 = solves.solve([right @ X.T, left @ Y])
-        V, W, solutions = V1 + V2, W1 + W2, ([V1, V2], [W1, W2])
-
-    with target.watch.phase("orthogonalisation"):
-        bases = (
-            trial_basis(target.dynamics, modes.real_columns(V)),
-            test_basis(target.dynamics, modes.real_columns(W)),
-        )
-    spans = [[modes.real_columns(block) for block in side] for side in solutions]
-    return Sweep(target.project(bases), spans, _overlap(target, model, V))
+    if target.linear:
+        return [[V1], [W1]]
+    # With V1 Yᵀ and W1 X, which are real, no complex tensor is needed.
+    right, left = second_stage_sources(target, model, modes.real_sum(V1, Y.T), modes.real_sum(W1, X))
+    V2, W2 = solves.solve([right @ X.T, left @ Y])
+    return [[V1, V2], [W1, W2]]
 
 
 def _overlap(target: Target, model: Iterate, V: np.ndarray) -> float:

@@ -31,7 +31,9 @@ def _exact(size: int, ranks: int) -> dict[str, object]:
 class _LevelSolver:
     """One level's matrix and factors. Later shifts have the first one's width, and keep the symbolic work."""
 
-    def __init__(self, level: Level, shift: complex, name: str, options: dict[str, object], fixed: bool) -> None:
+    def __init__(
+        self, level: Level, shift: complex, name: str, options: dict[str, object], fixed: bool
+    ) -> None:
         self._level, comm, width = level, level.layout.comm, scalars.width(shift)
         rows = level.rows(shift)
         self._matrix = aij(comm, rows, rows.shape[0])

@@ -15,7 +15,9 @@ class Blocks:
 
     def __init__(self, pencil: Pencil) -> None:
         self.pencil = pencil
-        self.E, self.A12, self.A21 = (Product(M, real_on=pencil.comm) for M in (pencil.E, pencil.A12, pencil.A21))
+        self.E, self.A12, self.A21 = (
+            Product(M, real_on=pencil.comm) for M in (pencil.E, pencil.A12, pencil.A21)
+        )
         if pencil.A is not None:
             # The components of a node share a pattern, but PETSc's product for such rows is a third slower.
             pencil.A.setOption(PETSc.Mat.Option.USE_INODES, False)

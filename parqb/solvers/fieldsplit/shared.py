@@ -42,9 +42,18 @@ class Shared:
     def new_cycle(self, preconditioner: Preconditioner) -> Cycle:
         if preconditioner not in self._cycles:
             hierarchy = self._new_hierarchy(preconditioner)
-            fill = preconditioner.fill + (hierarchy.levels[0].entries < PLANAR_ROW * self.pencil.velocity.size)
+            fill = preconditioner.fill + (
+                hierarchy.levels[0].entries < PLANAR_ROW * self.pencil.velocity.size
+            )
             self._cycles[preconditioner] = Cycles(hierarchy, fill, preconditioner.exact)
         return Cycle(self._cycles[preconditioner])
+
+    def set_up(self) -> None:
+        """What the first preconditioner needs at any shift."""
+        first = self.preconditioners.start(0j)
+        self.new_cycle(first)
+        if self.pencil.pressure.size:
+            self.schur(first)
 
     def schur(self, preconditioner: Preconditioner) -> SchurApproximations:
         exact = preconditioner.exact or self._factorised_laplacian

@@ -19,9 +19,15 @@ class FieldsplitSolver(ShiftedSolver):
         super().__init__(pencil, capacity)
         self._shared: Shared | None = None
 
-    def _new_slot(self, width: int) -> Slot:
+    def _shared_part(self) -> Shared:
         self._shared = self._shared or Shared(self.pencil)
-        return FieldsplitSlot(self._shared, width, self.counts)
+        return self._shared
+
+    def set_up(self) -> None:
+        self._shared_part().set_up()
+
+    def _new_slot(self, width: int) -> Slot:
+        return FieldsplitSlot(self._shared_part(), width, self.counts)
 
     @staticmethod
     def expected_bytes(pencil: Pencil) -> tuple[int, int, int]:

@@ -50,14 +50,19 @@ class CompiledCells:
             values, count = near_V.take(cells.places[block], axis=0), block.stop - block.start
             carriers = matmul(cells.geometry[block], values.reshape(count, cells.dimension, -1))
             transport = matmul(self._table, carriers.reshape(count, -1, order), work[:count])
-            yield _Block(block, rows, adder, *(x.reshape(-1, cells.nodes, order) for x in (transport, values)))
+            yield _Block(
+                block, rows, adder, *(x.reshape(-1, cells.nodes, order) for x in (transport, values))
+            )
 
     def _row_products(self, near_V: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Near rows, and what a block of cells adds to them of H(V_a ⊗ V_b), not symmetrised."""
         order = near_V.shape[1]
         work = np.empty((max(_FEWEST_ROWS, _CHUNK_ENTRIES // order**2), order, order))
         for _, rows, adder, transport, values in self._blocks(near_V):
-            pointers, pairs = adder.indptr.astype(np.int64), (self._test[adder.indices], self._component[adder.indices])
+            pointers, pairs = (
+                adder.indptr.astype(np.int64),
+                (self._test[adder.indices], self._component[adder.indices]),
+            )
             rows = rows[rows < len(near_V) - 1]
             for first in range(0, len(rows), len(work)):
                 chunk = rows[first : first + len(work)]
@@ -88,8 +93,12 @@ class CompiledCells:
         carried = np.empty((count * dimension, nodes, columns))
         kernels.summed_products(block.transport, Z, nodes * pointers, self._test, row, carried)
         paired = work[: count * nodes**2 * columns].reshape(-1, nodes, columns)
-        kernels.summed_products(block.values, Z, dimension * pointers, self._component[by_test], row[by_test], paired)
-        carriers = kernels.matmul(self._table.T, paired.reshape(count, -1, columns)).reshape(count, dimension, -1)
+        kernels.summed_products(
+            block.values, Z, dimension * pointers, self._component[by_test], row[by_test], paired
+        )
+        carriers = kernels.matmul(self._table.T, paired.reshape(count, -1, columns)).reshape(
+            count, dimension, -1
+        )
         part = kernels.matmul(self._cells.geometry[block.cells].transpose(0, 2, 1), carriers)
         part += carried.reshape(part.shape)
         return part.reshape(count, dimension, nodes, columns)

@@ -54,8 +54,12 @@ class CompiledRows:
         self._tensor, self._kernels, batches = tensor, kernels, tensor.batches
         nothing = np.zeros(0, np.int64)
         self._rows = np.concatenate([nothing, *(batch.rows for batch in batches)])
-        self._support = np.concatenate([nothing, *(batch.support.ravel() for batch in batches)]).astype(np.int32)
-        self._pointers = np.cumsum([0, *(len(row) for batch in batches for row in batch.support)], dtype=np.int64)
+        self._support = np.concatenate([nothing, *(batch.support.ravel() for batch in batches)]).astype(
+            np.int32
+        )
+        self._pointers = np.cumsum(
+            [0, *(len(row) for batch in batches for row in batch.support)], dtype=np.int64
+        )
         self._widest = int(np.diff(self._pointers).max(initial=0))
         entries = [csr_matrix((0, len(tensor.halo.wanted))), *(batch.entries for batch in batches)]
         self._entries = sparse_kernels.Rows(vstack(entries, "csr"))
@@ -63,7 +67,9 @@ class CompiledRows:
     def _strips(self, X: np.ndarray, Y: np.ndarray, symmetric: bool) -> _Strips:
         return _Strips(Y.shape[1], X.shape[1], symmetric, self._kernels.BAND)
 
-    def _matrices(self, X: np.ndarray, Y: np.ndarray, strips: _Strips) -> Iterator[tuple[slice, int, np.ndarray]]:
+    def _matrices(
+        self, X: np.ndarray, Y: np.ndarray, strips: _Strips
+    ) -> Iterator[tuple[slice, int, np.ndarray]]:
         """A chunk of `_rows`, the number of a strip, and that strip of their matrices."""
         halo, count = self._tensor.halo, len(self._rows)
         near_X = near_Y = _aligned(len(halo.wanted), X.shape[1])

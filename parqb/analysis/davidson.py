@@ -1,0 +1,92 @@
+"""Showing that a steady state is stable, from Krylov solves that gain only a digit.
+
+Shift-and-invert needs solves as accurate as its eigenvalues. Here the Ritz pairs (θ, x) come from the pencil
+itself, projected onto a subspace, and solves only choose how that grows: by K(σ)⁻¹ (A − θ E) x for the
+rightmost pairs. With exact solves this would be a block rational Krylov method.
+"""
+
+from functools import partial
+
+import numpy as np
+from scipy.linalg import eig
+
+from parqb.analysis.arnoldi import LOOSE
+from parqb.analysis.eigenvalues import first_shift
+from parqb.linearised.dynamics import Dynamics
+from parqb.linearised.subspace import Subspace
+from parqb.parallel.failure import on_root
+from parqb.parallel.matrices import multiply, pack, unpack
+from parqb.solvers.farm import Farm
+
+_REDUCTION = 0.1
+_COLUMNS = 4
+"""A round's real directions: two for each of its shifts, which complex PETSc solves as one."""
+_LADDER = (27, 27, 9, 9, 3, 3, 27, 27, 9, 9)
+"""The shifts of the Cayley transforms, over `first_shift`. The flow's frequencies reach 14 times that."""
+_MOST_ROUNDS = 40
+_SETTLED = 0.2
+"""The estimated error of the rightmost Ritz value, as a share of its distance from the imaginary axis."""
+_LIGHT_DAMPING = 0.3
+"""A Ritz value with a lower ratio of decay to frequency is suspect, however far left it is."""
+_DEPENDENT = 1e-6
+_PRESSURE_LEFT = 1e-5
+
+
+def _rightmost_pairs(subspace: Subspace, columns: int) -> tuple[np.ndarray, np.ndarray]:
+    """Ritz values and coefficients for so many real columns. The rightmost is first, then the least damped."""
+    values, vectors = eig(subspace.A, subspace.E) if subspace.size else (np.zeros(0), subspace.A)
+    kept = np.flatnonzero(np.isfinite(values) & (values.imag >= 0))
+    kept = kept[np.argsort(-values[kept].real, kind="stable")]
+    others = kept[1:]
+    kept[1:] = others[np.argsort(-values[others].real - _LIGHT_DAMPING * values[others].imag, kind="stable")]
+    widths = 1 + (values[kept].imag != 0)
+    kept = kept[np.cumsum(widths) - widths < columns]
+    return values[kept], vectors[:, kept].astype(complex)
+
+
+def _near(value: complex, wide: float) -> float:
+    """A shift of about the value's size, from a ladder so that it keeps its set-up for several rounds."""
+    return float(1.01 * wide * 2.0 ** np.clip(np.round(np.log2(1.3 * abs(value) / wide + 1e-9)), -8, 4))
+
+
+def rightmost_if_stable(dynamics: Dynamics, farm: Farm) -> np.ndarray | None:
+    """The rightmost eigenvalues, roughly, or None unless they lie clearly left of the imaginary axis.
+
+    For a unit x, the correction t = K(σ)⁻¹ (A − θ E) x gives the error estimate ‖t‖ |σ − θ|.
+
+    Corrections alone would overlook a pair far up the axis. So at first half of the solves apply Cayley
+    transforms y ← y − 2 σ K(σ)⁻¹ E y to random vectors. Each damps the stable modes of about the size of its
+    shift, and no unstable one.
+    """
+    wide, velocity, subspace = first_shift(dynamics), dynamics.velocity, Subspace(dynamics)
+    start = multiply(dynamics.E, velocity.probe(1, _COLUMNS))
+    new = farm.solve_block(wide, start, tolerance=_REDUCTION).real
+    filtered, ladder = dynamics.constraints.project_trial(new[:, :2]), [wide * rung for rung in _LADDER]
+    for _ in range(_MOST_ROUNDS):
+        subspace.extend(new, _DEPENDENT)
+        values, vectors = on_root(
+            dynamics.comm, partial(_rightmost_pairs, subspace, _COLUMNS - 2 * bool(ladder))
+        )
+        if not len(values):
+            break
+        parts = np.flatnonzero(np.column_stack([np.ones(len(values)), values.imag]).ravel())
+        parts, x = parts[: _COLUMNS - 2 * bool(ladder)], pack(subspace.basis @ unpack(vectors))
+        shifts = np.array([_near(values[0], wide)] * 2 + [max(wide, _near(abs(values).max(), wide))] * 2)[
+            : len(parts)
+        ]
+        residuals = unpack(subspace.residuals(values, x, 0.0, _PRESSURE_LEFT))[:, parts]
+        if ladder:
+            shift = ladder.pop(0)
+            block = np.hstack([residuals, multiply(dynamics.E, filtered)])
+            new = farm.solve_block([*shifts, shift, shift], block, tolerance=_REDUCTION).real
+            filtered = dynamics.constraints.project_trial(filtered - 2 * shift * new[:, -2:], _PRESSURE_LEFT)
+            continue
+        new = farm.solve_block(shifts, residuals, tolerance=_REDUCTION).real
+        squares = (velocity.column_norms(new) * abs(shifts - values[parts // 2])) ** 2
+        errors = dynamics.comm.bcast(np.bincount(parts // 2, squares) ** 0.5)
+        if errors[0] <= _SETTLED * abs(values[0].real):
+            if values[0].real > -LOOSE * wide:
+                break
+            if (values.real + errors < 0).all():
+                return np.sort(values)[::-1]
+    return None

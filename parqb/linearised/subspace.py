@@ -1,0 +1,120 @@
+"""Subspaces of the constraint that grow, with the matrices projected onto them."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from parqb.linearised.dynamics import Dynamics
+from parqb.parallel.failure import on_root
+from parqb.parallel.layout import Layout
+from parqb.parallel.matrices import multiply
+from parqb.parallel.qr import qr, triangular_factor
+from parqb.parallel.runtime import Mat
+
+
+def _strongest(R: np.ndarray, most: int, floor: float) -> np.ndarray:
+    """The combinations of a block's columns that give its leading left singular vectors, from its R."""
+    _, values, directions = np.linalg.svd(R, full_matrices=False)
+    count = min(most, np.count_nonzero(values > floor))
+    return directions[:count].T / values[:count]
+
+
+def new_directions(
+    layout: Layout,
+    basis: np.ndarray,
+    candidates: np.ndarray,
+    project: Callable[[np.ndarray], np.ndarray],
+    most: int,
+    negligible: float,
+    masses: np.ndarray | None = None,
+) -> np.ndarray:
+    """Up to `most` columns that may join an orthonormal basis: the strongest of what it misses of `candidates`.
+
+    `project` puts them on their constraint. Less than a `negligible` share of the candidates is left out.
+    `masses` weigh the rows in the inner product.
+    """
+    root = 1.0 if masses is None else np.sqrt(masses)[:, None]
+
+    def without_basis(block: np.ndarray) -> np.ndarray:
+        for _ in range(2):
+            block = block - basis @ layout.inner(basis, root**2 * block)
+        return block
+
+    floor, block = negligible * layout.norm(root * candidates), without_basis(candidates)
+    block = block @ on_root(
+        layout.comm, partial(_strongest, triangular_factor(layout, root * block), most, floor)
+    )
+    while block.shape[1]:
+        # Unlike an SVD of these nearly orthonormal columns, QR gives the same ones on any ranks.
+        Q, R = qr(layout, root * without_basis(project(block)))
+        # A loose solve may consist of its violation of the constraint.
+        if (sound := R.diagonal() > 1e-3).all():
+            return Q / root
+        block = block[:, sound]
+    return block
+
+
+def fill_border(
+    layout: Layout, projected: np.ndarray, matrix: Mat, tests: np.ndarray, basis: np.ndarray, count: int
+) -> None:
+    """Complete `projected` = testsᵀ matrix basis, for the last `count` columns of both."""
+    projected[:, -count:] = layout.inner(tests, multiply(matrix, basis[:, -count:]))
+    if basis.shape[1] > count:
+        adjoint = multiply(matrix, tests[:, -count:], transpose=True)
+        projected[-count:, :-count] = layout.inner(adjoint, basis[:, :-count])
+
+
+class Subspace:
+    """An orthonormal basis S of velocities on the constraint, with `E` = Tᵀ E S and `A` = Tᵀ A S.
+
+    T is S, put on the test constraint if that is another, so no pressure is needed. With `transpose`, the
+    matrices are transposed and the constraints change places. All methods are collective.
+    """
+
+    def __init__(self, dynamics: Dynamics, *, transpose: bool = False) -> None:
+        self._dynamics, self._layout, self.transpose = dynamics, dynamics.velocity, transpose
+        projectors = [dynamics.constraints.project_trial, dynamics.constraints.project_test]
+        self._project_solutions, self._project_tests = projectors[::-1] if transpose else projectors
+        self.basis = self.tests = np.zeros((self._layout.local_size, 0))
+        self.E = self.A = np.zeros((0, 0))
+
+    @property
+    def size(self) -> int:
+        return self.basis.shape[1]
+
+    def extend(self, candidates: np.ndarray, negligible: float) -> None:
+        """Take in these columns, whatever their lengths, but for a `negligible` share."""
+        norms, system = self._layout.column_norms(candidates), self._dynamics.system
+        if (most := system.n_v - system.n_p - self.size) > 0 and (norms > 0).any():
+            unit = candidates[:, norms > 0] / norms[norms > 0]
+            self.append(
+                new_directions(self._layout, self.basis, unit, self._project_solutions, most, negligible)
+            )
+
+    def append(self, new: np.ndarray) -> None:
+        """Add columns that keep the basis orthonormal and on its constraint."""
+        if not (count := new.shape[1]):
+            return
+        dynamics, symmetric = self._dynamics, self._dynamics.constraints.symmetric
+        self.basis = np.hstack([self.basis, new])
+        self.tests = self.basis if symmetric else np.hstack([self.tests, self._project_tests(new)])
+        self.E, self.A = np.pad(self.E, (0, count)), np.pad(self.A, (0, count))
+        for projected, matrix in ((self.E, dynamics.E), (self.A, dynamics.A)):
+            if self.transpose:
+                fill_border(self._layout, projected.T, matrix, self.basis, self.tests, count)
+            else:
+                fill_border(self._layout, projected, matrix, self.tests, self.basis, count)
+
+    def turn(self, directions: np.ndarray) -> None:
+        """Keep only these orthonormal combinations of the basis."""
+        shared, self.basis = self.tests is self.basis, self.basis @ directions
+        self.tests = self.basis if shared else self.tests @ directions
+        self.E, self.A = (directions.T @ matrix @ directions for matrix in (self.E, self.A))
+
+    def residuals(
+        self, shifts: np.ndarray, x: np.ndarray, rhs: np.ndarray | float, left: float
+    ) -> np.ndarray:
+        """rhs − (σ E − A) x for each column, less all but a share `left` of what a pressure balances."""
+        mass, force = (multiply(M, x, transpose=self.transpose) for M in (self._dynamics.E, self._dynamics.A))
+        return self._project_tests(rhs + force - mass * shifts, left)
