@@ -33,7 +33,7 @@ _PRESSURE_LEFT = 1e-5
 
 
 def _rightmost_pairs(subspace: Subspace, columns: int) -> tuple[np.ndarray, np.ndarray]:
-    """Ritz values and coefficients for so many real columns. The rightmost is first, then the least damped."""
+    """Ritz values and coefficients for so many real columns: the rightmost, then the least damped."""
     values, vectors = eig(subspace.A, subspace.E) if subspace.size else (np.zeros(0), subspace.A)
     kept = np.flatnonzero(np.isfinite(values) & (values.imag >= 0))
     kept = kept[np.argsort(-values[kept].real, kind="stable")]
@@ -71,9 +71,9 @@ def rightmost_if_stable(dynamics: Dynamics, farm: Farm) -> np.ndarray | None:
             break
         parts = np.flatnonzero(np.column_stack([np.ones(len(values)), values.imag]).ravel())
         parts, x = parts[: _COLUMNS - 2 * bool(ladder)], pack(subspace.basis @ unpack(vectors))
-        shifts = np.array([_near(values[0], wide)] * 2 + [max(wide, _near(abs(values).max(), wide))] * 2)[
-            : len(parts)
-        ]
+        shifts = np.array(
+            [_near(values[0], wide)] * 2 + [max(wide, _near(float(abs(values).max()), wide))] * 2
+        )[: len(parts)]
         residuals = unpack(subspace.residuals(values, x, 0.0, _PRESSURE_LEFT))[:, parts]
         if ladder:
             shift = ladder.pop(0)

@@ -2,22 +2,26 @@
 
 import zlib
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numba
 from llvmlite import binding
 from numba import types
+from numba.core.registry import cpu_target
 
 
 def _build_tag() -> str:
-    """Differs wherever the machine code does: Numba itself looks only at the file of the outermost function."""
+    """Differs wherever the machine code does. Numba itself watches only the outermost function's file."""
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     machine = f"{numba.__version__} {binding.get_host_cpu_name()} {binding.get_host_cpu_features().flatten()}"
     return f"{zlib.crc32(sources + machine.encode()):08x}"
 
 
 _TAG = _build_tag()
+# Most of the time that loading a first kernel takes. Ranks spend it here while they wait for rank 0.
+cpu_target.target_context.refresh()
 
 
 def given(dtype: Any, dimensions: int = 1, layout: str = "C") -> Any:
@@ -34,9 +38,10 @@ def kernel(*arguments: Any) -> Callable[[Callable[..., None]], Any]:
 
     def compiled(function: Callable[..., None]) -> Any:
         function.__qualname__ += f"_{_TAG}"
+        njit = partial(numba.njit, types.void(*arguments), error_model="numpy", fastmath={"contract"})
         try:
-            return numba.njit(types.void(*arguments), cache=True, error_model="numpy")(function)
+            return njit(cache=True)(function)
         except Exception:  # There is no folder to write to, the disk is full, or a file is damaged.
-            return numba.njit(types.void(*arguments), error_model="numpy")(function)
+            return njit()(function)
 
     return compiled

@@ -21,7 +21,7 @@ def _choice() -> str:
 
 
 def wanted(large: bool) -> bool:
-    """Whether this process would use kernels. Loading Numba takes a second, which only `large` work repays."""
+    """Whether this process would use kernels. Numba takes a second to load, which `large` work repays."""
     choice = _choice()
     return (choice == "always" or (choice == "auto" and large)) and find_spec("numba") is not None
 
@@ -42,8 +42,7 @@ def load(name: str, comm: Any, large: bool) -> Any:
     """
     if not all(comm.allgather(wanted(large))):
         return None
-    if comm.rank == 0:
-        _imported(name)
+    _imported(name if comm.rank == 0 else "compiling")
     comm.Barrier()
     module = _imported(name)
     failures = [text for text in comm.allgather(module if isinstance(module, str) else None) if text]

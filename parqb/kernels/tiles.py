@@ -145,6 +145,27 @@ def _gathering(most: tuple[int, int]) -> Any:
 gathered_tile, gathered_row = _gathering((HEIGHT, WIDTH)), _gathering((1, ROW_WIDTH))
 
 
+@intrinsic
+def add_to_pair(_: Any, target: Any, factor: Any, first: Any, second: Any) -> Any:
+    """Add factor · (first, second) to the two numbers at an address, as one vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        vector = ir.VectorType(_DOUBLE, 2)
+
+        def pair(low: Any, high: Any) -> Any:
+            return builder.insert_element(
+                builder.insert_element(vector(None), low, _INT32(0)), high, _INT32(1)
+            )
+
+        pointer = _pointer(builder, vector, given[0])
+        product = builder.fmul(pair(given[1], given[1]), pair(*given[2:]), flags=["contract"])
+        builder.store(
+            builder.fadd(builder.load(pointer, align=8), product, flags=["contract"]), pointer, align=8
+        )
+
+    return types.void(types.int64, types.float64, types.float64, types.float64), emit
+
+
 @register_jitable
 def address(array: Any) -> int:
     return types.int64(array.ctypes.data)

@@ -29,7 +29,7 @@ def new_directions(
     negligible: float,
     masses: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Up to `most` columns that may join an orthonormal basis: the strongest of what it misses of `candidates`.
+    """Up to `most` new columns for an orthonormal basis: the strongest of what it misses of `candidates`.
 
     `project` puts them on their constraint. Less than a `negligible` share of the candidates is left out.
     `masses` weigh the rows in the inner product.

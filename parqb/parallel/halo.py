@@ -24,7 +24,7 @@ class Halo:
         return exchange(self.layout.comm, block[self._served], self._sent, self._received)
 
     def scatter_add(self, rows: np.ndarray, block: np.ndarray | None = None) -> np.ndarray:
-        """The transpose of `gather`: add each wanted row into its owner's `block`, which is zero if not given."""
+        """The transpose of `gather`: add each wanted row into its owner's `block`, or into zeros."""
         arrived = exchange(self.layout.comm, rows, self._received, self._sent)
         if block is None:
             block = np.zeros((self.layout.local_size, *rows.shape[1:]), rows.dtype)

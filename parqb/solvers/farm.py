@@ -182,13 +182,13 @@ class Farm(Destroyable):
         return self.solve_block(shift + 1e4 * step, block, transpose=transpose, tolerance=tolerance).real
 
     def set_up(self) -> None:
-        """Make now what a Krylov solver shares among all shifts, so that no later phase is charged with it."""
+        """Make what a Krylov solver shares among all shifts, so that no later phase is charged with it."""
         with together(self._groups.world, ParqbError):
             self._solver.set_up()
 
     @contextmanager
     def off_the_record(self) -> Iterator[None]:
-        """For solves that are not the method's. Their time stays in the caller's phase, and none is counted."""
+        """For solves that are not the method's. They are not counted, and their time is the caller's."""
         watch, counts, self._watch = self._watch, self._solver.counts.copy(), Stopwatch()
         try:
             yield

@@ -21,8 +21,12 @@ from parqb.solvers.shifted import TIGHT
 
 _LOOSEST_TOLERANCE = 1e-3
 """Of a Krylov solve. Looser solutions would add mostly their own error to the recycled subspace."""
+_FIRST_TOLERANCE = 3e-2
+"""The random start's solutions only seed the subspaces, which later sweeps correct."""
 _SMALL_POLE_CHANGE = 1e-3
 """Below it convergence should be fast, so a full-size sweep that gains little blames the cheap ones."""
+_SETTLED, _SETTLED_BETWEEN_CORRECTIONS = 0.01, 0.2
+"""Cheap sweeps end at this share of the last full-size pole change. Corrections cost less, so come sooner."""
 _MOST_CHEAP_IN_A_ROW = 30
 """Cheap sweeps that have not settled by then need a better subspace, not more steps."""
 
@@ -81,7 +85,7 @@ class Schedule:
         self._cheap = not options.plain and recycling.recycling_is_cheaper(target, order, seconds)
         self._recycler = Recycler(target, order) if self._cheap or self._inexact else None
         self.coordinates = Coordinates(target.velocity)
-        """For the mixing. Beside Krylov solves, the subspaces hold the iterates as well as those are known."""
+        """For the mixing. The subspaces hold the iterates more exactly than Krylov solves know them."""
         if self._inexact and self._recycler is not None:
             rows = recycling.most_columns(order)
             self.coordinates = SubspaceCoordinates(target.velocity, self._recycler.sides, rows)
@@ -94,6 +98,8 @@ class Schedule:
     def _tolerance(self) -> float:
         if not self._inexact or not self._state.full_change:
             return TIGHT
+        if self._cheap and not self._state.full_sweeps:
+            return _FIRST_TOLERANCE
         expected_change = max(self._tol, 0.1 * self._state.full_change)
         return float(np.clip(expected_change / self._state.condition, TIGHT, _LOOSEST_TOLERANCE))
 
@@ -140,7 +146,8 @@ class Schedule:
         state, corrected = self._state, self._corrects
         if not self.full:
             # Going further would only fit the subspace's own error.
-            state.settled = pole_change < max(0.3 * self._tol, 0.01 * state.full_change)
+            share = _SETTLED_BETWEEN_CORRECTIONS if corrected else _SETTLED
+            state.settled = pole_change < max(0.3 * self._tol, share * state.full_change)
             state.cheap_left = 0 if state.settled else state.cheap_left - 1
             return []
         if state.settled and 0.5 * state.full_change < pole_change < _SMALL_POLE_CHANGE:

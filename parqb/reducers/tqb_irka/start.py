@@ -27,8 +27,9 @@ def rates(target: Target, farm: Farm) -> tuple[float, float, np.ndarray]:
     sizes = target.velocity.column_norms(target.B)
     # Unequal weights keep opposed inputs from cancelling.
     push = target.B @ (np.sqrt(2 + np.arange(len(sizes))) / np.where(sizes > 0, sizes, 1)) * sizes.max()
+    force = push if farm.plan.solver == "direct" else dynamics.constraints.project_test(push)
     response = farm.solve_near(
-        target.discount + 1e-9 * fastest, 1e-6 * fastest, push[:, None], tolerance=1e-6
+        target.discount + 1e-9 * fastest, 1e-6 * fastest, force[:, None], tolerance=1e-2
     )
     response = response[:, 0]
     if (

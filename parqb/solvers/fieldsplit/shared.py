@@ -39,19 +39,23 @@ class Shared:
         coarsen = preconditioner.multigrid and (A is not None or pencil.smooth is not None)
         return Hierarchy(name, pencil.velocity, E, A, coarsen, pencil.smooth)
 
-    def new_cycle(self, preconditioner: Preconditioner) -> Cycle:
+    def _cycles_of(self, preconditioner: Preconditioner) -> Cycles:
         if preconditioner not in self._cycles:
             hierarchy = self._new_hierarchy(preconditioner)
             fill = preconditioner.fill + (
                 hierarchy.levels[0].entries < PLANAR_ROW * self.pencil.velocity.size
             )
             self._cycles[preconditioner] = Cycles(hierarchy, fill, preconditioner.exact)
-        return Cycle(self._cycles[preconditioner])
+        return self._cycles[preconditioner]
+
+    def new_cycle(self, preconditioner: Preconditioner) -> Cycle:
+        return Cycle(self._cycles_of(preconditioner))
 
     def set_up(self) -> None:
         """What the first preconditioner needs at any shift."""
         first = self.preconditioners.start(0j)
-        self.new_cycle(first)
+        if self._cycles_of(first).slow_limit > 0:
+            self._cycles_of(first).slow_smoother()
         if self.pencil.pressure.size:
             self.schur(first)
 

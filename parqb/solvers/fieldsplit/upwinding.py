@@ -16,7 +16,7 @@ _SHARE = 0.4
 
 
 def upwinded(A: csr_matrix, E: csr_matrix, layout: Layout) -> csr_matrix:
-    """Rows of A + D − diag(D 1), where D_ij is a share of |A_ij − A_ji| / 2 on the pattern of E. Collective."""
+    """Rows of A + D − diag(D 1), where D_ij is a share of |A_ij − A_ji| / 2 on the pattern of E."""
     with owned(matrix := to_petsc(A.multiply(E != 0).tocsr(), layout)), owned(skew := transposed(matrix)):
         skew.axpy(-1.0, matrix)
         diffusion = _SHARE / 2 * abs(to_rows(skew))

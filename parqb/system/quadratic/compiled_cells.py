@@ -19,6 +19,11 @@ _ADJOINT_COLUMNS = 24
 """Bounds the work space, which holds r numbers for each of these and each row of a block."""
 
 
+def block_size(order: int) -> int | None:
+    """At a low order, few cells keep their products in cache. At a high one, many share their rows better."""
+    return 256 if order <= 20 else None
+
+
 class _Block(NamedTuple):
     cells: slice
     rows: np.ndarray
@@ -37,7 +42,7 @@ class CompiledCells:
         self._cells, self._kernels = cells, kernels
         self._table = -reference.transpose(0, 2, 3, 1).reshape(cells.nodes**2, -1)
         """−reference as a matrix [(i, k), (e, j)]."""
-        self._most = next(cells.blocks(), slice(0)).stop
+        self._most = cells.blocks()[0].stop if cells.count else 0
         cell, alpha, i = np.indices((self._most, cells.dimension, cells.nodes), np.int32).reshape(3, -1)
         self._test, self._component = cell * cells.nodes + i, cell * cells.dimension + alpha
         """(cell, i) and (cell, α), for each entry [cell, α, i] of a block."""
@@ -45,8 +50,8 @@ class CompiledCells:
 
     def _blocks(self, near_V: np.ndarray) -> Iterator[_Block]:
         cells, matmul, order = self._cells, self._kernels.matmul, near_V.shape[1]
-        work = np.empty((self._most, cells.nodes**2, order))
-        for block, (rows, adder) in zip(cells.blocks(), cells.sums, strict=True):
+        work, size = np.empty((self._most, cells.nodes**2, order)), block_size(order)
+        for block, (rows, adder) in zip(cells.blocks(size), cells.sums(size), strict=True):
             values, count = near_V.take(cells.places[block], axis=0), block.stop - block.start
             carriers = matmul(cells.geometry[block], values.reshape(count, cells.dimension, -1))
             transport = matmul(self._table, carriers.reshape(count, -1, order), work[:count])

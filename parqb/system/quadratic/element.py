@@ -13,7 +13,7 @@ from scipy.sparse import csr_matrix
 from parqb.kernels import loading
 from parqb.parallel.layout import Layout, total
 from parqb.system.quadratic.cells import OwnCells
-from parqb.system.quadratic.compiled_cells import CompiledCells
+from parqb.system.quadratic.compiled_cells import CompiledCells, block_size
 from parqb.system.quadratic.interface import Quadratic
 from parqb.system.quadratic.jacobian import jacobian
 from parqb.system.quadratic.slices import new_slices
@@ -135,7 +135,7 @@ class ElementQuadratic(Quadratic):
         dimension, nodes, (columns, tests, order) = cells.dimension, cells.nodes, T.shape
         near_W, near_V = cells.near(W), cells.near(V)
         if self._compiled:
-            return cells.add_up(self._compiled.adjoint_parts(near_W, near_V, T), columns)
+            return cells.add_up(self._compiled.adjoint_parts(near_W, near_V, T), columns, block_size(order))
         weights = T.transpose(1, 2, 0).reshape(tests, order * columns) / 2
         table = self._table.reshape(nodes, nodes, -1).transpose(2, 1, 0).reshape(-1, nodes**2)
 
