@@ -18,7 +18,7 @@ from parqb.parallel.failure import on_root
 from parqb.parallel.matrices import multiply, pack, unpack
 from parqb.solvers.farm import Farm
 
-_REDUCTION = 0.1
+_REDUCTION = 0.2
 _COLUMNS = 4
 """A round's real directions: two for each of its shifts, which complex PETSc solves as one."""
 _LADDER = (27, 27, 9, 9, 3, 3, 27, 27, 9, 9)
@@ -46,7 +46,7 @@ def _rightmost_pairs(subspace: Subspace, columns: int) -> tuple[np.ndarray, np.n
 
 def _near(value: complex, wide: float) -> float:
     """A shift of about the value's size, from a ladder so that it keeps its set-up for several rounds."""
-    return float(1.01 * wide * 2.0 ** np.clip(np.round(np.log2(1.3 * abs(value) / wide + 1e-9)), -8, 4))
+    return float(1.01 * wide * 2.0 ** np.clip(np.round(np.log2(1.8 * abs(value) / wide + 1e-9)), -8, 4))
 
 
 def rightmost_if_stable(dynamics: Dynamics, farm: Farm) -> np.ndarray | None:
