@@ -21,6 +21,8 @@ _KEPT_SHIFTS = 3
 _STALE_SLOWDOWN = 2.0
 # A Krylov solve that starts at all should add something new to the recent solutions.
 _LEAST_REDUCTION = 0.3
+# Of a correction's constraint. One pass of the projector reaches it, where rounding level takes two.
+_VIOLATION = 1e-13
 
 
 def _affordable_shifts(dynamics: Dynamics) -> int:
@@ -39,7 +41,10 @@ class FullProblem(Destroyable):
     def __init__(self, dynamics: Dynamics, forcing: Forcing, reuse: bool) -> None:
         self.dynamics, self.forcing = dynamics, forcing
         self._capacity = _affordable_shifts(dynamics) if reuse else 1
-        self._recent = RecentSolutions(dynamics.velocity) if reuse and dynamics.solver != "direct" else None
+        self._recent: RecentSolutions | None = None
+        if reuse and dynamics.solver != "direct":
+            project = partial(dynamics.constraints.project_test, violation_allowed=_VIOLATION)
+            self._recent = RecentSolutions(dynamics.velocity, project)
         self._recent_shift: float | None = None
         self._linear = dynamics.H is None and not dynamics.N
         self._jacobian: Mat | None = None
@@ -90,29 +95,30 @@ class FullProblem(Destroyable):
             return self._solver.solve(shift, residual).velocity
         # The pressure's share of the residual never shrinks, and would make a relative tolerance useless.
         constraints = self.dynamics.constraints
-        force = constraints.project_test(residual)
         if self._recent is None:
+            force = constraints.project_test(residual)
             return constraints.project_trial(self._solver.solve(shift, force, tolerance=accuracy).velocity)
-        if not 0 < (size := self.norm(force)) < math.inf:
-            return force
         if shift != self._recent_shift:
             self._recent.change_operator(partial(self._shifted_product, shift))
             self._recent_shift = shift
+        force = self._recent.projected(residual)
+        if not 0 < (size := self.norm(force)) < math.inf:
+            return force
         guess, remainder = self._recent.guess(force)
         if (left := self.norm(remainder) / size) <= accuracy:
-            return constraints.project_trial(guess)
+            return constraints.project_trial(guess, _VIOLATION)
         tolerance, before = min(accuracy / left, _LEAST_REDUCTION), self._solver.counts["iterations"]
         rest = self._solver.solve(shift, remainder, tolerance=tolerance).velocity
         self._renew_if_slow(
             shift, (self._solver.counts["iterations"] - before + 2) / (1 - math.log10(tolerance))
         )
-        velocity = constraints.project_trial(guess + rest)
+        velocity = constraints.project_trial(guess + rest, _VIOLATION)
         self._recent.add(velocity)
         return velocity
 
     def _shifted_product(self, shift: float, x: np.ndarray) -> np.ndarray:
         jacobian = self.dynamics.A if self._jacobian is None else self._jacobian
-        return self.dynamics.constraints.project_test(shift * self.mass(x) - multiply(jacobian, x))
+        return shift * self.mass(x) - multiply(jacobian, x)
 
     def _renew_if_slow(self, shift: float, iterations_per_digit: float) -> None:
         fewest = min(self._fewest_iterations.get(shift, math.inf), iterations_per_digit)
