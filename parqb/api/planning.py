@@ -10,19 +10,21 @@ from parqb.api.options import RunOptions
 from parqb.api.result import bases_are_small
 from parqb.api.saving import streams
 from parqb.errors import InputError
+from parqb.kernels import loading
 from parqb.parallel.hdf5 import PIECE_BYTES
 from parqb.parallel.matrices import nonzeros
 from parqb.parallel.qr import fits_root
 from parqb.parallel.shares import OPERATIONS_A_SECOND, even_offsets, recycler_columns, serial_share
 from parqb.reducers.interface import Reducer
 from parqb.rom.export import check_export_size
-from parqb.solvers.choice import ENTRY_BYTES, USABLE_MEMORY, matrix_bytes
+from parqb.solvers.choice import ENTRY_BYTES, USABLE_MEMORY, matrix_bytes, real_copy_bytes
 from parqb.solvers.pencil import Pencil
 from parqb.solvers.plan import Plan, plan_farm
 from parqb.system.distributed import DistributedSystem
 from parqb.system.quadratic.sparse import SparseQuadratic
 
 _PROCESS_BYTES = 200 * 2**20
+_NUMBA_BYTES = 100 * 2**20
 _TENSOR_COPIES = 5
 _MATRIX_COPIES = 40
 _NUMBERING_BYTES = 24
@@ -69,23 +71,33 @@ class Planner:
         """What all ranks together hold besides the shifted solvers."""
         system = self.system
         matrices = matrix_bytes(pencil) + ENTRY_BYTES * sum(map(nonzeros, [system.A11, *system.N]))
-        tensor = 30 * system.H.nonzeros if isinstance(system.H, SparseQuadratic) else 0
+        matrices += real_copy_bytes(pencil, self.allocation.ranks)
+        compiled = system.H is not None and loading.wanted(system.H.is_large(order))
+        tensor = (30 + 28 * compiled) * system.H.nonzeros if isinstance(system.H, SparseQuadratic) else 0
         per_rank = _PROCESS_BYTES + _NUMBERING_BYTES * system.n_v
+        per_rank += _NUMBA_BYTES * (compiled or real_copy_bytes(pencil, 1) > 0)
         per_rank += 0 if system.H is None else 32 * order**3
         return 8 * system.n_v * vectors + matrices + tensor + self.allocation.ranks * per_rank
 
     def plan(self, pencil: Pencil) -> Plan:
         options, footprint = self.options, self.reducer.footprint(self.system, self.options.order)
         usable = USABLE_MEMORY * self.allocation.share.bytes_per_rank
-        return plan_farm(
-            pencil,
-            footprint.shifts,
-            self._other_bytes(pencil, footprint.order, footprint.vectors),
-            solver=options.solver,
-            groups=options.groups,
-            bytes_per_rank=usable if options.memory is None else options.memory * 2**30,
-            ranks=self.allocation.ranks,
-        )
+
+        def planned(solver: str, vectors: int) -> Plan:
+            return plan_farm(
+                pencil,
+                footprint.shifts,
+                self._other_bytes(pencil, footprint.order, vectors),
+                solver=solver,
+                groups=options.groups,
+                bytes_per_rank=usable if options.memory is None else options.memory * 2**30,
+                ranks=self.allocation.ranks,
+            )
+
+        plan = planned(options.solver, footprint.vectors)
+        if plan.solver == "direct" or not footprint.spared_by_krylov:
+            return plan
+        return planned(plan.solver, footprint.vectors - footprint.spared_by_krylov)
 
     def describe(self, plan: Plan, order: int | None = None) -> dict[str, Any]:
         """The layout as the report has it, for the footprint's order until the model's is known."""
@@ -95,7 +107,7 @@ class Planner:
         gathers = not streams(self.options.output) or (
             self.returns_bases and bases_are_small(n_v, order, ranks)
         )
-        # The recycler merges its subspace with a sweep's solutions, for V and for W.
+        # The recycler weighs its subspace against a sweep's solutions, for V and for W.
         recycles = not getattr(self.reducer, "plain", True)
         root_bytes, operations = serial_share(ranks, n_v, recycler_columns(order) if recycles else order)
         return {

@@ -62,7 +62,7 @@ class CheckedTqbIrka(Checked):
             super().footprint(system, order),
             self._iteration().footprint(system, order or _PLANNED_ORDER),
         )
-        return Footprint(growing.order, sweeping.shifts, growing.vectors // 3 + sweeping.vectors)
+        return sweeping._replace(order=growing.order, vectors=growing.vectors // 3 + sweeping.vectors)
 
     def _pilot(self, job: Job, reference: ReducedModel, order: int) -> ReducedModel:
         """TQB-IRKA on the reference, on this rank alone. Its outputs are the reference's linear ones."""

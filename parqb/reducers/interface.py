@@ -29,6 +29,8 @@ class Footprint(NamedTuple):
     """How many shifts it solves with at a time, counting both members of a conjugate pair."""
     vectors: int
     """How many real vectors of length n_v it holds at its peak."""
+    spared_by_krylov: int = 0
+    """How many of those it does without when its solves are iterative."""
 
 
 @dataclass

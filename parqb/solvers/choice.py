@@ -9,6 +9,7 @@ import numpy as np
 
 from parqb.parallel.machine import resources
 from parqb.parallel.matrices import multiply, nonzeros
+from parqb.parallel.real_rows import copy_bytes
 from parqb.parallel.runtime import COMPLEX, MPI, PETSc
 from parqb.solvers import direct
 from parqb.solvers.fieldsplit.solver import FieldsplitSolver
@@ -44,6 +45,13 @@ class Estimate:
 
 def matrix_bytes(pencil: Pencil) -> int:
     return ENTRY_BYTES * sum(nonzeros(part) for part in (pencil.E, pencil.A, pencil.A12, pencil.A21) if part)
+
+
+def real_copy_bytes(pencil: Pencil, ranks: int) -> int:
+    """What the matrices take besides, on so many ranks, where compiled kernels multiply by them."""
+    return sum(
+        copy_bytes(nonzeros(part), ranks) for part in (pencil.E, pencil.A, pencil.A12, pencil.A21) if part
+    )
 
 
 def _separator_size(pencil: Pencil) -> float:

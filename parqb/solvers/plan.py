@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from parqb.parallel.machine import resources
-from parqb.solvers.choice import USABLE_MEMORY, Estimate, choose, matrix_bytes
+from parqb.solvers.choice import USABLE_MEMORY, Estimate, choose, matrix_bytes, real_copy_bytes
 from parqb.solvers.grouping import even_groups, most_groups
 from parqb.solvers.pencil import Pencil
 
@@ -50,7 +50,8 @@ def plan_farm(
     copy = matrix_bytes(pencil)
 
     def fixed_bytes(count: int) -> int:
-        return estimate.shared_bytes + (copy if count > 1 else 0)
+        real_copy = real_copy_bytes(pencil, ranks // count) if estimate.solver == "fieldsplit" else 0
+        return estimate.shared_bytes + (copy + real_copy if count > 1 else 0)
 
     def room_for_shifts(count: int) -> int:
         size = ranks // count

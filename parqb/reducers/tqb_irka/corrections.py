@@ -9,7 +9,7 @@ from parqb.reducers.tqb_irka.sweep import sylvester_solutions
 from parqb.reducers.tqb_irka.target import Iterate, Target
 from parqb.solvers.farm import Farm
 
-_REDUCTION = 5e-2
+_REDUCTION = 0.1
 """Of each residual. The Galerkin solves that follow gain more, since they combine the shifts' corrections."""
 _DEPENDENT = 1e-7
 

@@ -9,8 +9,9 @@ from typing import Self
 from parqb.errors import InputError
 from parqb.parallel.failure import on_root
 from parqb.parallel.messenger import Messenger
+from parqb.parallel.shares import recycler_columns
 from parqb.reducers.interface import Footprint, Job, Outcome, Reducer
-from parqb.reducers.tqb_irka import mixing, recycling
+from parqb.reducers.tqb_irka import mixing
 from parqb.reducers.tqb_irka.iteration import UNSTABLE_FIXED_POINT, Iteration, IterationResult
 from parqb.reducers.tqb_irka.options import IterationOptions
 from parqb.rom.file import read_model
@@ -44,10 +45,12 @@ class TqbIrka(IterationOptions, Reducer):
         return replace(self, init=replace(init, V=None, W=None))
 
     def footprint(self, system: DistributedSystem, order: int | None) -> Footprint:
-        order, shifts, vectors = super().footprint(system, order)
-        if not self.plain:
-            vectors += 4 * (mixing.DEPTH + 3) * order + 7 * recycling.most_columns(order)
-        return Footprint(order, shifts, vectors)
+        plain = super().footprint(system, order)
+        if self.plain:
+            return plain
+        r, history = plain.order, 4 * (mixing.DEPTH + 3) * plain.order
+        vectors = plain.vectors + history + 3 * recycler_columns(r) + 8 * r
+        return Footprint(r, plain.shifts, vectors, spared_by_krylov=history)
 
     def run(self, job: Job) -> Outcome:
         if job.checkpoint is not None and job.checkpoint.values("training"):

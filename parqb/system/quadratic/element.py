@@ -38,7 +38,7 @@ class ElementQuadratic(Quadratic):
 
     @cached_property
     def _kernels(self) -> Any:
-        return loading.load("dense", self.layout.comm, self.cell_count >= _COMPILED_FROM_CELLS)
+        return loading.load("dense", self.layout.comm, self.is_large(1))
 
     @cached_property
     def _compiled(self) -> CompiledCells | None:
@@ -151,6 +151,9 @@ class ElementQuadratic(Quadratic):
             return carried + (cells.geometry[batch].transpose(0, 2, 1) @ carriers).reshape(carried.shape)
 
         return self._add_up(part, order * columns, columns)
+
+    def is_large(self, order: int) -> bool:
+        return self.cell_count >= _COMPILED_FROM_CELLS
 
     def sweep_seconds(self, order: int) -> float:
         nodes, unknowns = self._cells.nodes, self._table.shape[1]

@@ -48,6 +48,10 @@ class Quadratic(ABC):
         """Entry (j, c) is Σ T[c, a, b] W[:, a]ᵀ H(e_j ⊗ V[:, b]): the paper's product with H⁽²⁾."""
 
     @abstractmethod
+    def is_large(self, order: int) -> bool:
+        """Whether contractions of this order repay the loading of compiled kernels."""
+
+    @abstractmethod
     def sweep_seconds(self, order: int) -> float:
         """A rough cost of the three contractions on one core, the same on any number of ranks."""
 

@@ -50,9 +50,9 @@ class SparseQuadratic(Quadratic):
         entries = self._tensor.triplets()
         return RowTensor(self.layout, Triplets(entries.j, entries.k, entries.i, entries.value))
 
-    def _compiled(self, tensor: RowTensor, pairs: int) -> CompiledRows | None:
-        """The tensor's compiled form, if that pays for so many pairs of columns."""
-        if not (self._always_compiled or self.layout.size * pairs >= _COMPILED_FROM_PRODUCTS):
+    def _compiled(self, tensor: RowTensor, order: int) -> CompiledRows | None:
+        """The tensor's compiled form, if that pays at this order."""
+        if not (self._always_compiled or self.is_large(order)):
             return None
         if tensor not in self._compiled_tensors:
             sparse = loading.load("sparse", self.layout.comm, large=True)
@@ -87,7 +87,7 @@ class SparseQuadratic(Quadratic):
 
     def project(self, W: np.ndarray, V: np.ndarray) -> np.ndarray:
         tests, order = W.shape[1], V.shape[1]
-        if compiled := self._compiled(self._tensor, order**2):
+        if compiled := self._compiled(self._tensor, order):
             return compiled.project(W, V)
         panels = _panels(order)
         strips = [np.zeros((tests, (p.stop - p.start) * (order - p.start))) for p in panels]
@@ -118,7 +118,7 @@ class SparseQuadratic(Quadratic):
         return contracted(self._tensor, W, V[:, -trials:], V), by_test.transpose(1, 0, 2)
 
     def combine(self, V: np.ndarray, T: np.ndarray) -> np.ndarray:
-        if compiled := self._compiled(self._tensor, V.shape[1] ** 2):
+        if compiled := self._compiled(self._tensor, V.shape[1]):
             return compiled.combine(V, V, T, symmetric=True)
         panels = _panels(V.shape[1])
         strips = []
@@ -135,7 +135,7 @@ class SparseQuadratic(Quadratic):
         return result
 
     def combine_adjoint(self, W: np.ndarray, V: np.ndarray, T: np.ndarray) -> np.ndarray:
-        if compiled := self._compiled(self._mode_two, W.shape[1] * V.shape[1]):
+        if compiled := self._compiled(self._mode_two, V.shape[1]):
             return compiled.combine(W, V, T, symmetric=False)
         panels = _panels(W.shape[1])
         strips = [_flat(T[:, panel]).T for panel in panels]
@@ -145,6 +145,9 @@ class SparseQuadratic(Quadratic):
                 _flat(left[:, panel] @ right) @ strip for panel, strip in zip(panels, strips, strict=True)
             )
         return result
+
+    def is_large(self, order: int) -> bool:
+        return self.layout.size * order**2 >= _COMPILED_FROM_PRODUCTS
 
     def sweep_seconds(self, order: int) -> float:
         return 3 * self.nonzeros * order * 6e-10 + self.layout.size * (3 * order + 120) * order**2 / 2e10
