@@ -58,7 +58,11 @@ def rightmost_if_stable(dynamics: Dynamics, farm: Farm) -> np.ndarray | None:
     transforms y ← y − 2 σ K(σ)⁻¹ E y to random vectors. Each damps the stable modes of about the size of its
     shift, and no unstable one.
     """
-    wide, velocity, subspace = first_shift(dynamics), dynamics.velocity, Subspace(dynamics)
+    wide, velocity, subspace = (
+        first_shift(dynamics),
+        dynamics.velocity,
+        Subspace(dynamics, _COLUMNS * _MOST_ROUNDS),
+    )
     start = multiply(dynamics.E, velocity.probe(1, _COLUMNS))
     new = farm.solve_block(wide, start, tolerance=_REDUCTION).real
     filtered, ladder = dynamics.constraints.project_trial(new[:, :2]), [wide * rung for rung in _LADDER]

@@ -12,6 +12,8 @@ from parqb.parallel.matrices import multiply
 from parqb.parallel.qr import qr, triangular_factor
 from parqb.parallel.runtime import Mat
 
+_ROWS_A_STRIP = 4096
+
 
 def _strongest(R: np.ndarray, most: int, floor: float) -> np.ndarray:
     """The combinations of a block's columns that give its leading left singular vectors, from its R."""
@@ -38,7 +40,7 @@ def new_directions(
 
     def without_basis(block: np.ndarray) -> np.ndarray:
         for _ in range(2):
-            block = block - basis @ layout.inner(basis, root**2 * block)
+            block = block - basis @ layout.inner(basis, block if masses is None else masses[:, None] * block)
         return block
 
     floor, block = negligible * layout.norm(root * candidates), without_basis(candidates)
@@ -65,19 +67,52 @@ def fill_border(
         projected[-count:, :-count] = layout.inner(adjoint, basis[:, :-count])
 
 
+class _Columns:
+    """A block that grows and shrinks in place. It takes memory only for the columns that have been used."""
+
+    def __init__(self, rows: int, room: int) -> None:
+        self._room = np.empty((rows, room), order="F")
+        self.block = self._room[:, :0]
+
+    def append(self, new: np.ndarray) -> None:
+        old, count = self.block.shape[1], self.block.shape[1] + new.shape[1]
+        if count > self._room.shape[1]:
+            self._room = np.empty((len(new), count), order="F")
+            self._room[:, :old] = self.block
+        self._room[:, old:count] = new
+        self.block = self._room[:, :count]
+
+    def turn(self, directions: np.ndarray) -> None:
+        old, self.block = self.block, self._room[:, : directions.shape[1]]
+        for start in range(0, len(old), _ROWS_A_STRIP):
+            strip = slice(start, start + _ROWS_A_STRIP)
+            self.block[strip] = (directions.T @ old[strip].T).T
+
+
 class Subspace:
     """An orthonormal basis S of velocities on the constraint, with `E` = Tᵀ E S and `A` = Tᵀ A S.
 
     T is S, put on the test constraint if that is another, so no pressure is needed. With `transpose`, the
-    matrices are transposed and the constraints change places. All methods are collective.
+    matrices are transposed and the constraints change places. `room` is the largest size to expect. All
+    methods are collective.
     """
 
-    def __init__(self, dynamics: Dynamics, *, transpose: bool = False) -> None:
+    def __init__(self, dynamics: Dynamics, room: int, *, transpose: bool = False) -> None:
         self._dynamics, self._layout, self.transpose = dynamics, dynamics.velocity, transpose
         projectors = [dynamics.constraints.project_trial, dynamics.constraints.project_test]
         self._project_solutions, self._project_tests = projectors[::-1] if transpose else projectors
-        self.basis = self.tests = np.zeros((self._layout.local_size, 0))
+        blocks = 1 if dynamics.constraints.symmetric else 2
+        self._columns = [_Columns(self._layout.local_size, room) for _ in range(blocks)]
         self.E = self.A = np.zeros((0, 0))
+
+    @property
+    def basis(self) -> np.ndarray:
+        """S, until the next change."""
+        return self._columns[0].block
+
+    @property
+    def tests(self) -> np.ndarray:
+        return self._columns[-1].block
 
     @property
     def size(self) -> int:
@@ -96,9 +131,10 @@ class Subspace:
         """Add columns that keep the basis orthonormal and on its constraint."""
         if not (count := new.shape[1]):
             return
-        dynamics, symmetric = self._dynamics, self._dynamics.constraints.symmetric
-        self.basis = np.hstack([self.basis, new])
-        self.tests = self.basis if symmetric else np.hstack([self.tests, self._project_tests(new)])
+        dynamics = self._dynamics
+        self._columns[0].append(new)
+        if not dynamics.constraints.symmetric:
+            self._columns[1].append(self._project_tests(new))
         self.E, self.A = np.pad(self.E, (0, count)), np.pad(self.A, (0, count))
         for projected, matrix in ((self.E, dynamics.E), (self.A, dynamics.A)):
             if self.transpose:
@@ -108,8 +144,8 @@ class Subspace:
 
     def turn(self, directions: np.ndarray) -> None:
         """Keep only these orthonormal combinations of the basis."""
-        shared, self.basis = self.tests is self.basis, self.basis @ directions
-        self.tests = self.basis if shared else self.tests @ directions
+        for columns in self._columns:
+            columns.turn(directions)
         self.E, self.A = (directions.T @ matrix @ directions for matrix in (self.E, self.A))
 
     def residuals(

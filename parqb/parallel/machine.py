@@ -1,10 +1,11 @@
 """The cores and memory that this job may use."""
 
+import ctypes
 import os
 import resource
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -92,6 +93,12 @@ def resources(comm: Comm) -> Resources:
 def peak_memory() -> int:
     """The most bytes that this process has held."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def return_free_memory() -> None:
+    """Give the system what this process has freed. glibc keeps it, and large arrays cannot reuse it."""
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 class BlasThreads:

@@ -9,7 +9,7 @@ from parqb.reducers.tqb_irka.sweep import sylvester_solutions
 from parqb.reducers.tqb_irka.target import Iterate, Target
 from parqb.solvers.farm import Farm
 
-_REDUCTION = 0.1
+_REDUCTION = 3e-2
 """Of each residual. The Galerkin solves that follow gain more, since they combine the shifts' corrections."""
 _DEPENDENT = 1e-7
 
@@ -59,5 +59,6 @@ def correct(target: Target, model: Iterate, recycler: Recycler, farm: Farm, tole
     farm.begin(shifts)
     blocks = farm.solve(blocks, tolerance=_REDUCTION)
     with target.watch.phase("recycling"):
-        for subspace, block in zip(recycler.sides, blocks, strict=True):
-            subspace.extend(np.hstack([block.real, block.imag[:, shifts.imag != 0]]), _DEPENDENT)
+        blocks = [np.hstack([block.real, block.imag[:, shifts.imag != 0]]) for block in blocks]
+        for subspace in recycler.sides:
+            subspace.extend(blocks.pop(0), _DEPENDENT)

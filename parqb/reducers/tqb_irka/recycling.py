@@ -65,8 +65,8 @@ class _Side(Subspace):
     `weights` are their singular values. Older sweeps fade, and the faintest directions leave first.
     """
 
-    def __init__(self, dynamics: Dynamics, *, transpose: bool) -> None:
-        super().__init__(dynamics, transpose=transpose)
+    def __init__(self, dynamics: Dynamics, room: int, *, transpose: bool) -> None:
+        super().__init__(dynamics, room, transpose=transpose)
         self.weights = np.zeros(0)
         self._triangular: tuple[np.ndarray, ...] | None = None
 
@@ -123,7 +123,10 @@ class Recycler:
 
     def __init__(self, target: Target, order: int) -> None:
         self._watch, self._capacity = target.watch, most_columns(order)
-        self.sides = [_Side(target.dynamics, transpose=transpose) for transpose in (False, True)]
+        self.sides = [
+            _Side(target.dynamics, recycler_columns(order), transpose=transpose)
+            for transpose in (False, True)
+        ]
         self._shifts = np.zeros(0, complex)
 
     @property

@@ -49,7 +49,7 @@ class TqbIrka(IterationOptions, Reducer):
         if self.plain:
             return plain
         r, history = plain.order, 4 * (mixing.DEPTH + 3) * plain.order
-        vectors = plain.vectors + history + 3 * recycler_columns(r) + 8 * r
+        vectors = plain.vectors + history + 2 * recycler_columns(r) + 10 * r
         return Footprint(r, plain.shifts, vectors, spared_by_krylov=history)
 
     def run(self, job: Job) -> Outcome:

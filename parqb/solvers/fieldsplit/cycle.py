@@ -6,15 +6,31 @@ from parqb.parallel.matrices import aij
 from parqb.parallel.runtime import PETSc, destroy
 from parqb.solvers import scalars
 from parqb.solvers.fieldsplit.hierarchy import COARSE_SIZE, Hierarchy, Level
-from parqb.solvers.fieldsplit.maps import Inverse, Product
+from parqb.solvers.fieldsplit.maps import PREFIX, Inverse, Product
 
 _SLOW = 0.12
 """Up to this share of the finest level's least diagonal rate, a shift hardly changes its smoother."""
+_SLOW_IF_ROUGH = 0.6
+"""The same for a solve of a few iterations, which would cost less than a smoother of its own."""
+_TUNED = tuple(f"{PREFIX}{name}_{part}" for name in ("velocity", "laplacian") for part in ("pc_", "sub_"))
 
 
-def _incomplete(fill: int, ranks: int) -> dict[str, object]:
+def _incomplete(fill: int, ranks: int, fixed: bool) -> dict[str, object]:
     # Without overlap, the iterations grow with the ranks: by a quarter on two, and by half on six.
-    return {"pc_type": "asm" if ranks > 1 else "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_levels": fill}
+    options: dict[str, object] = {
+        "pc_type": "asm" if ranks > 1 else "bjacobi",
+        "sub_pc_type": "ilu",
+        "sub_pc_factor_levels": fill,
+    }
+    # The overlapping block is a copy already. Any option of the user's might ask for fill, or for no overlap.
+    if (
+        fixed
+        and ranks > 1
+        and not fill
+        and not any(name.startswith(_TUNED) for name in PETSc.Options().getAll())
+    ):
+        options["sub_pc_factor_in_place"] = "true"
+    return options
 
 
 def _exact(size: int, ranks: int) -> dict[str, object]:
@@ -63,19 +79,22 @@ class Cycles:
     def __init__(self, hierarchy: Hierarchy, fill: int, exact: bool) -> None:
         self.hierarchy, self.depth, self._fill = hierarchy, len(hierarchy.levels), fill
         self.exact = exact or self.depth > 1
-        self.slow_limit = _SLOW * hierarchy.levels[0].least_rate() if self.depth > 1 else 0.0
+        self._rate = hierarchy.levels[0].least_rate() if self.depth > 1 else 0.0
         self._slow_smoother: _LevelSolver | None = None
+
+    def is_slow(self, shift: complex, rough: bool = False) -> bool:
+        return abs(shift) < (_SLOW_IF_ROUGH if rough else _SLOW) * self._rate
 
     def new_solver(self, place: int, shift: complex, fixed: bool = False) -> _LevelSolver:
         level, factorised = self.hierarchy.levels[place], self.exact and place == self.depth - 1
         ranks = level.layout.comm.size
-        options = _exact(level.layout.size, ranks) if factorised else _incomplete(self._fill, ranks)
+        options = _exact(level.layout.size, ranks) if factorised else _incomplete(self._fill, ranks, fixed)
         suffix = "" if place == 0 else "_coarse" if factorised else "_levels"
         return _LevelSolver(level, shift, self.hierarchy.name + suffix, options, fixed)
 
     def slow_smoother(self) -> _LevelSolver:
         if self._slow_smoother is None:
-            self._slow_smoother = self.new_solver(0, complex(self.slow_limit / 16), fixed=True)
+            self._slow_smoother = self.new_solver(0, complex(_SLOW * self._rate / 16), fixed=True)
         return self._slow_smoother
 
     def destroy(self) -> None:
@@ -87,13 +106,17 @@ class Cycle:
 
     def __init__(self, cycles: Cycles) -> None:
         self._cycles = cycles
+        self._setting: tuple[complex, bool] | None = None
         self._own: dict[int, _LevelSolver] = {}
         self._solvers: list[_LevelSolver] = []
 
-    def set_shift(self, shift: complex, fixed: bool = False) -> None:
+    def set_shift(self, shift: complex, *, fixed: bool = False, rough: bool = False) -> None:
         """All shifts of one cycle have the same width. A `fixed` one is the only one."""
-        cycles, self._solvers = self._cycles, []
-        if abs(shift) < cycles.slow_limit:
+        cycles, setting = self._cycles, (shift, self._cycles.is_slow(shift, rough))
+        if setting == self._setting:
+            return
+        self._setting, self._solvers = setting, []
+        if cycles.is_slow(shift, rough):
             destroy(self._own.pop(0, None))
             self._solvers.append(cycles.slow_smoother())
         for place in range(len(self._solvers), cycles.depth):

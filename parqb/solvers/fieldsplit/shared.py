@@ -54,7 +54,7 @@ class Shared:
     def set_up(self) -> None:
         """What the first preconditioner needs at any shift."""
         first = self.preconditioners.start(0j)
-        if self._cycles_of(first).slow_limit > 0:
+        if self._cycles_of(first).is_slow(0j):
             self._cycles_of(first).slow_smoother()
         if self.pencil.pressure.size:
             self.schur(first)

@@ -16,6 +16,8 @@ from parqb.solvers.shifted import Slot, Solution
 _ROUNDING_LIMIT = 1e-9
 """The largest relative residual that is put down to rounding, once refinement no longer lowers it."""
 
+_ROUGH = 0.1
+
 _DEEPEST_PASS = 1e-12
 """Below this, the residual that FGMRES reports parts from the true one."""
 
@@ -30,15 +32,14 @@ class FieldsplitSlot(Slot):
         self._cycle: Cycle | None = None
 
     def set_shift(self, shift: complex) -> None:
+        """The first iteration sets it up, since that depends on how roughly it is solved."""
         self._shift = shift
-        self._set_up(self._shared.preconditioners.start(shift))
+        self._use(self._shared.preconditioners.start(shift))
 
-    def _set_up(self, preconditioner: Preconditioner) -> Cycle:
-        if self._cycle is None or preconditioner != self._preconditioner:
+    def _use(self, preconditioner: Preconditioner) -> None:
+        if preconditioner != self._preconditioner:
             self.destroy()
-            self._preconditioner, self._cycle = preconditioner, self._shared.new_cycle(preconditioner)
-        self._cycle.set_shift(self._shift)
-        return self._cycle
+            self._preconditioner = preconditioner
 
     def solve(
         self, top: np.ndarray, bottom: np.ndarray, transpose: bool, guess: np.ndarray | None, tolerance: float
@@ -83,7 +84,8 @@ class FieldsplitSlot(Slot):
         x, residual = (np.zeros_like(rhs), rhs) if v is None else self._start(operator, rhs, v, tolerance)
         error, first_preconditioner = self._sums.norm(residual) / size, self._preconditioner
         while not error <= tolerance:
-            cycle = self._cycle or self._set_up(self._preconditioner)
+            self._cycle = cycle = self._cycle or self._shared.new_cycle(self._preconditioner)
+            cycle.set_shift(self._shift, rough=tolerance >= _ROUGH)
             rtol = float(np.clip(tolerance / error, _DEEPEST_PASS, 0.5))
             step = self._shared.iterate(self._preconditioner, operator, cycle, residual, rtol)
             self._counts["iterations"] += step.iterations
