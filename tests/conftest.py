@@ -25,6 +25,15 @@ def shared_folder(comm):
         shutil.rmtree(folder)
 
 
+@pytest.fixture(params=["never", "always"])
+def kernels(request, monkeypatch):
+    """Runs a test without the compiled kernels, and with them however small its problem is."""
+    if request.param == "always":
+        pytest.importorskip("numba")
+    monkeypatch.setenv("PARQB_KERNELS", request.param)
+    return request.param == "always"
+
+
 @pytest.fixture(scope="session")
 def reference_data():
     folder = os.environ.get("PARQB_DATA")

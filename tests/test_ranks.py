@@ -5,7 +5,7 @@ import pytest
 from tests.support.launch import ROOT, finish, start
 
 SWEEP = ["tests/parallel", "tests/reducers/test_sweep.py"]
-NUMERICS = ["tests/parallel", "tests/system", "tests/solvers", "tests/reducers"]
+NUMERICS = ["tests/kernels", "tests/parallel", "tests/system", "tests/solvers", "tests/reducers"]
 # Ranks that outnumber the cores spend most of their time waiting for one another.
 TIME_LIMIT = 1800
 

@@ -14,7 +14,7 @@ from parqb.kernels import loading
 from parqb.parallel.hdf5 import PIECE_BYTES
 from parqb.parallel.matrices import nonzeros
 from parqb.parallel.qr import fits_root
-from parqb.parallel.shares import OPERATIONS_A_SECOND, even_offsets, recycler_columns, serial_share
+from parqb.parallel.shares import OPERATIONS_A_SECOND, even_offsets, recycler_share, serial_share
 from parqb.reducers.interface import Reducer
 from parqb.rom.export import check_export_size
 from parqb.solvers.choice import ENTRY_BYTES, USABLE_MEMORY, matrix_bytes, real_copy_bytes
@@ -107,9 +107,8 @@ class Planner:
         gathers = not streams(self.options.output) or (
             self.returns_bases and bases_are_small(n_v, order, ranks)
         )
-        # The recycler weighs its subspace against a sweep's solutions, for V and for W.
         recycles = not getattr(self.reducer, "plain", True)
-        root_bytes, operations = serial_share(ranks, n_v, recycler_columns(order) if recycles else order)
+        root_bytes, operations = (recycler_share if recycles else serial_share)(ranks, n_v, order)
         return {
             "n_v": n_v,
             "n_p": system.n_p,

@@ -118,8 +118,9 @@ def _prepare(stack: ExitStack, system: Any, planner: Planner, stop: StopRequest)
     tell(f"{plan.solver} solver, {plan.groups} group(s) on {comm.size} rank(s)")
     for message in memory_warnings(planner.describe(plan)):
         tell.warn(message)
-    with watch.phase("preparation"):
-        farm.set_up()
+    if options.stability_check:
+        with watch.phase("preparation"):
+            farm.set_up()
     with watch.phase("stability_check"):
         stability = assess_stability(
             dynamics, options.discount, options.stability_check, checkpoint, tell, farm

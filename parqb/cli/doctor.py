@@ -57,7 +57,7 @@ def doctor() -> None:
         from parqb.solvers.direct import available
 
         share = resources(world)
-        facts = versions() | {name: _version_of(name) for name in ("slepc4py", "mpi4py", "h5py")}
+        facts = versions() | {name: _version_of(name) for name in ("slepc4py", "mpi4py", "h5py", "numba")}
         facts |= {
             "direct solver": "MUMPS" if available() else "missing",
             "ranks": str(world.size),

@@ -19,6 +19,8 @@ def _build_tag() -> str:
     return f"{zlib.crc32(sources + machine.encode()):08x}"
 
 
+if numba.config.DISABLE_JIT:
+    raise ImportError("NUMBA_DISABLE_JIT is set")
 _TAG = _build_tag()
 # Most of the time that loading a first kernel takes. Ranks spend it here while they wait for rank 0.
 cpu_target.target_context.refresh()

@@ -18,7 +18,7 @@ def tsqr_stacks(ranks: int, rows: int, columns: int) -> list[int]:
 
 
 def recycler_columns(order: int) -> int:
-    """The widest block that the accelerated iteration factorises: its subspace, and a sweep's solutions."""
+    """The most columns of a recycled subspace: those that it keeps, and a sweep's solutions."""
     return 10 * order + 40
 
 
@@ -31,6 +31,15 @@ def serial_share(ranks: int, rows: int, columns: int) -> tuple[int, float]:
     columns = min(columns, rows)
     stacked = sum(tsqr_stacks(ranks, rows, columns))
     return 8 * columns * (3 * stacked + 6 * columns), float(columns**2 * (4 * stacked + 40 * columns))
+
+
+def recycler_share(ranks: int, rows: int, order: int) -> tuple[int, float]:
+    """`serial_share` of one subspace: two QRs of a sweep's solutions, and the choice of what to keep."""
+    (tree_bytes, tree), (dense_bytes, dense) = (
+        serial_share(ranks, rows, 2 * order),
+        serial_share(1, rows, recycler_columns(order)),
+    )
+    return tree_bytes + dense_bytes, 2 * tree + dense
 
 
 def even_offsets(size: int, parts: int) -> np.ndarray:

@@ -56,6 +56,7 @@ class Enriched(TrainingOptions, TqbIrka):
     def run(self, job: Job) -> Outcome:
         order, checkpoint = job.basis_size(), job.checkpoint
         self._require_room(order)
+        job.farm.free_solver()  # Simulations make their own.
         with job.watch.phase("training"):
             data = TrainingData(job.dynamics.system, self)
             fingerprint = {} if checkpoint is None else data.fingerprint()

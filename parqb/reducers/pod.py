@@ -31,6 +31,7 @@ class Pod(TrainingOptions, Reducer):
 
     def run(self, job: Job) -> Outcome:
         modes = job.basis_size()
+        job.farm.free_solver()  # Simulations make their own.
         with job.watch.phase("training"):
             snapshots = record(job, TrainingData(job.dynamics.system, self), modes).snapshots.factor()
             require_data(modes, snapshots.shape[1], "independent direction(s)")

@@ -19,6 +19,7 @@ from parqb.errors import ParqbError, SolverError
 from parqb.io.checkpoint import Checkpoint, Saved
 from parqb.linearised.dynamics import Dynamics
 from parqb.parallel.messenger import Messenger
+from parqb.parallel.stopping import Interrupted
 from parqb.solvers.farm import Farm
 
 _MARGIN = 0.12
@@ -124,6 +125,8 @@ def assess_stability(
     else:
         try:
             leading = _leading_eigenvalues(dynamics, needed=False, farm=farm)
+        except Interrupted:
+            raise
         except ParqbError as error:
             tell.warn(f"the stability check was inconclusive, and the run goes on: {error}")
             return Stability(None, float(discount))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize_scalar, nnls
 
-from parqb.parallel.shares import TSQR_FAN_IN, recycler_columns, serial_share
+from parqb.parallel.shares import TSQR_FAN_IN, recycler_share
 from parqb.scaling.reports import Measurement
 from parqb.solvers.grouping import SPEED_EXPONENT, deal_by_cost, even_groups, most_groups, span, speeds
 
@@ -85,8 +85,8 @@ class CostModel:
         """How a phase's unshared work varies with the ranks: the recycler's grows with TSQR's tree."""
         if name != "recycling":
             return 1.0
-        shape = self._work["n_v"], recycler_columns(self._work["order"])
-        return serial_share(ranks, *shape)[1] / serial_share(1, *shape)[1]
+        shape = self._work["n_v"], self._work["order"]
+        return recycler_share(ranks, *shape)[1] / recycler_share(1, *shape)[1]
 
     def _message_seconds(self, group_sizes: Sequence[int]) -> dict[str, float]:
         ranks, groups, r = sum(group_sizes), len(group_sizes), self._work["order"]

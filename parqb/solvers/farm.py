@@ -203,7 +203,7 @@ class Farm(Destroyable):
         return sum(self._groups.world.allgather(own), Counter())
 
     def free_solver(self) -> None:
-        """Give back the memory of the factorisations, once no more solves will come."""
+        """Give back the memory of the factorisations, until the next solve."""
         self._solver.destroy()
 
     def destroy(self) -> None:

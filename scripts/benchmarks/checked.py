@@ -5,48 +5,19 @@ history. Systems and full simulations in FOLDER are reused.
 """
 
 import argparse
-import io
 import json
-import os
-import subprocess
-import tarfile
-import time
 import warnings
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 from checked_cases import STEPS, TEST_INPUTS, test_signals, write_lifted
+from commands import HERE, command, reduce
 from large_3d import GIB, PAPER_INPUT, system
 from launching import launch, verdict
 
 import parqb
 
-RELEASE = "a4ab175"
-HERE = Path(__file__).resolve().parent
 LARGE_RANGE = "--error", 1e-2, "--amplitude", 4.5, "--bandwidth", 2
-
-
-def command(folder, name, *arguments, release=False, ranks=2):
-    """The report of a parqb command, with the seconds that all of it took."""
-    report, variables = folder / f"{name}.json", {}
-    if release:
-        archive = subprocess.run(
-            ["git", "archive", RELEASE, "parqb"], cwd=HERE.parents[1], capture_output=True, check=True
-        )
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(folder / RELEASE, filter="data")
-        variables["PYTHONPATH"] = str(folder / RELEASE)
-    began = time.perf_counter()
-    with patch.dict(os.environ, variables):
-        printed = launch(ranks, "-P", "-m", "parqb", *arguments, "--report", report, accept=(0, 3))
-    (folder / f"{name}.log").write_text(printed)
-    return json.loads(report.read_text()) | {"wall": time.perf_counter() - began}
-
-
-def reduce(folder, name, source, *options, **how):
-    model = folder / f"{name}.h5"
-    return command(folder, name, "reduce", *source, "-o", model, *options, **how) | {"model": model}
 
 
 class Case:

@@ -1,7 +1,6 @@
-"""The 3D cavity at Re 100 on two ranks: convergence, memory, MUMPS against Krylov, and growth with the mesh.
+"""The 3D cavity on two ranks: convergence, memory, MUMPS against Krylov, and growth with the mesh.
 
-Run it as: scripts/run python scripts/benchmarks/large_3d.py FOLDER. Systems made in FOLDER are reused,
-except by `million`.
+Run it as: scripts/run python scripts/benchmarks/large_3d.py FOLDER. Systems made in FOLDER are reused.
 """
 
 import argparse
@@ -14,6 +13,8 @@ from launching import launch, verdict
 
 PAPER_INPUT = "2*t^2*exp(-t/2)*sin(2*pi*t/5)"
 GIB = 2**30
+UPWIND = "--", "-krylov_start", "upwind", "-krylov_stop", "upwind", "-krylov_ksp_max_it", 240
+"""Newton's method overshoots at first, and such a step should fail soon."""
 
 
 def parqb(*arguments, ranks=2):
@@ -22,26 +23,38 @@ def parqb(*arguments, ranks=2):
     print(f"    ({arguments[0]} took {time.perf_counter() - began:.0f} s)", flush=True)
 
 
-def generate(folder, cells):
+def system_path(folder, cells, reynolds):
+    return folder / f"cavity{cells}{'' if reynolds == 100 else f're{reynolds}'}.h5"
+
+
+def generate(folder, cells, reynolds=100):
     """The GiB that it took."""
-    began, path = time.perf_counter(), folder / f"cavity{cells}.h5"
-    printed = launch(
-        2, "-m", "parqb", "generate", "cavity3d", "--cells", cells, "--reynolds", 100, "-o", path
-    )
+    began, path = time.perf_counter(), system_path(folder, cells, reynolds)
+    arguments = "cavity3d", "--cells", cells, "--reynolds", reynolds, "-o", path
+    printed = launch(2, "-m", "parqb", "generate", *arguments, *UPWIND * (reynolds > 500))
     print(f"{printed}    (generate took {time.perf_counter() - began:.0f} s)", flush=True)
     return float(re.search(r"peak memory (\S+) GiB", printed)[1])
 
 
-def system(folder, cells):
-    path = folder / f"cavity{cells}.h5"
-    if not path.exists():
-        generate(folder, cells)
+def system(folder, cells, reynolds=100):
+    if not (path := system_path(folder, cells, reynolds)).exists():
+        generate(folder, cells, reynolds)
     return path
 
 
-def reduce(folder, cells, name, order, *options, ranks=2, solver="fieldsplit"):
+def reduce(folder, cells, name, order, *options, ranks=2, solver="fieldsplit", reynolds=100):
     model, report = folder / f"{name}{cells}.h5", folder / f"{name}{cells}.json"
-    arguments = system(folder, cells), "-r", order, "-o", model, "--report", report, "--solver", solver
+    arguments = (
+        system(folder, cells, reynolds),
+        "-r",
+        order,
+        "-o",
+        model,
+        "--report",
+        report,
+        "--solver",
+        solver,
+    )
     parqb("reduce", *arguments, *options, ranks=ranks)
     found = json.loads(report.read_text())
     return found | {"model": model, "memory": sum(found["peak_rss_bytes"]) / GIB}
@@ -56,24 +69,22 @@ def same_sweep(folder, cells, name, order, *more, **how):
     return reduce(folder, cells, name, order, *options, *more, **how)
 
 
-def converge(folder):
-    run = reduce(folder, 24, "converged", 10, "--tol", 1e-3)
-    verdict(
-        "24 cells, full-size sweeps",
-        run["full_sweeps"],
-        "≤ 10",
-        run["converged"] and run["full_sweeps"] <= 10,
+def converged(folder, cells, name, *options, **how):
+    run = reduce(folder, cells, name, 10, "--tol", 1e-3, *options, **how)
+    print(
+        f"    {run['full_sweeps']} of {run['iterations']} sweeps full-size; {run['counts']}; {run['seconds']}"
     )
-    verdict("24 cells, GiB", f"{run['memory']:.1f}", "≤ 12", run["memory"] <= 12)
-    print(f"    seconds: {run['seconds']}")
+    return run
 
 
 def error(folder):
-    model, report = folder / "converged24.h5", folder / "error24.json"
-    if not model.exists():
-        converge(folder)
-    options = "--input", PAPER_INPUT, "--t-end", 10, "--steps", 50, "--report", report
-    parqb("compare", system(folder, 24), model, *options)
+    options = "--input", PAPER_INPUT, "--t-end", 10, "--steps", 50, "--report", folder / "error24.json"
+    parqb("compare", system(folder, 24), converged(folder, 24, "converged")["model"], *options)
+
+
+def convection(folder):
+    run = converged(folder, 16, "convection", "--", "-krylov_stop", "ilu", reynolds=1000)
+    verdict(f"Re 1000, n_v = {run['n_v']}, without `exact`", run["converged"], "converges", run["converged"])
 
 
 def mumps(folder):
@@ -112,14 +123,18 @@ def growth(folder):
     verdict("GiB, 12 to 24 cells", found, f"≤ {limit:.1f}×", large["memory"] <= limit * small["memory"])
 
 
-def million(folder):
+def generating(folder):
     memory = generate(folder, 36)
     verdict("36 cells, generating, GiB", f"{memory:.1f}", "≤ 16", memory <= 16)
-    run = reduce(folder, 36, "million", 4, "--max-iter", 1, "--no-stability-check")
-    verdict(f"n_v = {run['n_v']}, one sweep, GiB", f"{run['memory']:.1f}", "≤ 16", run["memory"] <= 16)
 
 
-PARTS = {part.__name__: part for part in (mumps, growth, overlap, converge, error, million)}
+def million(folder):
+    run = converged(folder, 36, "million")
+    met = run["converged"] and run["memory"] <= 16
+    verdict(f"n_v = {run['n_v']}, converged {run['converged']}, GiB", f"{run['memory']:.1f}", "≤ 16", met)
+
+
+PARTS = {part.__name__: part for part in (mumps, growth, overlap, error, convection, generating, million)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

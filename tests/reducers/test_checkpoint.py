@@ -55,6 +55,26 @@ def test_resuming_on_other_ranks_continues_the_very_same_iteration(comm, shared_
     assert finished.converged and "solves" not in finished.report["counts"]
 
 
+def test_a_run_with_krylov_solves_resumes_its_mixing_and_may_change_its_solver(comm, shared_folder):
+    path, copy, options = (
+        shared_folder / "state.h5",
+        shared_folder / "copy.h5",
+        {"solver": "fieldsplit", "tol": 1e-8},
+    )
+    on_root(
+        comm, lambda: reduce(ARRAYS, comm=MPI.COMM_SELF, checkpoint=path, max_iter=9, **options).iterations
+    )
+    with h5py.File(path, locking=False) as file:
+        assert "move0" in file["parts/mixer/arrays"] and "blocks" not in file["parts/mixer"]
+    on_root(comm, lambda: shutil.copy(path, copy))
+    resumed, straight = reduce(ARRAYS, checkpoint=path, **options), reduce(ARRAYS, **options)
+    changes = (run.rom.history["pole_change"][:13] for run in (resumed, straight))
+    np.testing.assert_allclose(*changes, rtol=1e-3)
+    for run in (resumed, reduce(ARRAYS, checkpoint=copy, solver="direct", tol=1e-8)):
+        assert run.converged
+        assert_same_model(run.rom, straight.rom, 1e-6)
+
+
 def test_a_resumed_job_does_not_check_the_stability_again(shared_folder, monkeypatch):
     def job(limit):
         with parqb.QBSystem(**ARRAYS) as system:
@@ -85,11 +105,12 @@ def version_1(comm, shared_folder):
         return shared_folder / "checkpoint-v1.h5", dict(arrays)
 
 
-def test_a_version_1_checkpoint_resumes(version_1):
+@pytest.mark.parametrize("solver", ["direct", "fieldsplit"])
+def test_a_version_1_checkpoint_resumes(version_1, solver):
     path, arrays = version_1
     with h5py.File(DATA / "checkpoint-v1.h5", locking=False) as file:
         assert "move0" in file["parts/mixer/blocks"] and "V" in file["parts/schedule/blocks"]
-    resumed = reduce(arrays, 3, checkpoint=path, tol=1e-9)
+    resumed = reduce(arrays, 3, checkpoint=path, tol=1e-9, solver=solver)
     assert resumed.converged and resumed.iterations > 6 and resumed.rom.settings["seed"] is None
     assert_same_model(resumed.rom, reduce(arrays, 3, tol=1e-9).rom, 1e-6)
 

@@ -6,6 +6,9 @@ import pytest
 
 import parqb
 from parqb.reducers.tqb_irka.modes import pole_change
+from parqb.reducers.tqb_irka.schedule import Schedule
+from parqb.solvers.fieldsplit import preconditioners
+from parqb.solvers.options import default_options
 from tests.support.dense_systems import (
     assert_same_model,
     equivalent_ode,
@@ -134,6 +137,31 @@ def test_inexact_krylov_sweeps_do_not_converge_falsely(cavity):
     rom = parqb.reduce(cavity, 6, solver="fieldsplit", stability_check=False).rom
     exact = parqb.reduce(cavity, 6, init=rom, solver="direct", max_iter=1, stability_check=False)
     assert exact.report["pole_change"] < 2e-5
+
+
+@pytest.mark.ranks
+def test_corrections_converge_in_fewer_krylov_iterations_than_whole_solves(cavity, monkeypatch):
+    def run():
+        return parqb.reduce(cavity, 4, tol=1e-4, solver="fieldsplit", stability_check=False)
+
+    monkeypatch.setattr(preconditioners, "SMALL", 0)
+    corrected = run()
+    exact = parqb.reduce(cavity, 4, init=corrected.rom, solver="direct", max_iter=1, stability_check=False)
+    assert corrected.converged and exact.report["pole_change"] < 2e-4
+    monkeypatch.setattr(Schedule, "_corrects", False)
+    assert corrected.report["counts"]["iterations"] < 0.8 * run().report["counts"]["iterations"]
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(("terms", "n_p"), [("H N B2", 6), ("", 0)])
+def test_corrections_reach_the_model_of_factorisations(monkeypatch, terms, n_p):
+    # The subspaces are cut back in every round, and the two constraints differ.
+    monkeypatch.setattr("parqb.reducers.tqb_irka.recycling.most_columns", lambda order: 7 * order)
+    arrays = random_arrays(seed=22, n_v=40, n_p=n_p, terms=terms)
+    with default_options("krylov_", {"start": "ilu"}):
+        found = reduce(arrays, 3, tol=1e-8, solver="fieldsplit")
+    assert found.converged and found.full_sweeps < found.iterations
+    assert_same_model(found.rom, reduce(arrays, 3, init=found.rom, solver="direct", tol=1e-10).rom, 1e-6)
 
 
 @pytest.mark.ranks

@@ -4,7 +4,7 @@ import math
 import numpy as np
 import pytest
 
-from parqb.parallel.shares import recycler_columns, serial_share
+from parqb.parallel.shares import recycler_columns, recycler_share
 from parqb.reducers.tqb_irka.recycling import most_columns
 from parqb.scaling.model import CostModel, Network
 from parqb.scaling.reports import gather
@@ -93,7 +93,7 @@ def test_a_rank_sends_its_share_of_the_sources_and_its_groups_solutions(tmp_path
 
 def test_the_recyclers_serial_share_grows_with_the_tree(tmp_path):
     def recycling(ranks):
-        return 6 / ranks + 1e-9 * serial_share(ranks, 100_000, recycler_columns(ORDER))[1]
+        return 6 / ranks + 1e-9 * recycler_share(ranks, 100_000, ORDER)[1]
 
     paths = [
         write_report(tmp_path, [1] * ranks, plain=False, full_sweeps=3 + ranks % 2) for ranks in (1, 2, 4)

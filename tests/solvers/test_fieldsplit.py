@@ -17,12 +17,13 @@ from parqb.parallel.runtime import MPI, PETSc
 from parqb.solvers import constraint
 from parqb.solvers.fieldsplit import hierarchy as fieldsplit_hierarchy
 from parqb.solvers.fieldsplit import schur as fieldsplit_schur
-from parqb.solvers.fieldsplit.cycle import _exact
+from parqb.solvers.fieldsplit.cycle import Cycles, _exact
 from parqb.solvers.fieldsplit.maps import Inverse
 from parqb.solvers.fieldsplit.solver import FieldsplitSolver
 from parqb.solvers.fieldsplit.thinning import thinned
 from parqb.solvers.options import default_options
 from parqb.solvers.pencil import Pencil
+from parqb.system.quadratic.element import ElementQuadratic
 
 
 def random_matrices(n_v, n_p):
@@ -110,7 +111,7 @@ def test_the_first_preconditioner_solves_a_flow_at_any_shift(multilevel, shift, 
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("lopsided", [False, True])
-def test_multigrid_on_several_ranks(comm, multilevel, lopsided):
+def test_multigrid_on_several_ranks(comm, multilevel, kernels, lopsided):
     E, A, A12, A21 = cavity(cells=6)
     matrices = E, A, A12, diags(np.linspace(-1, -2, A21.shape[0])) @ A21
     with solver_for(comm, matrices, lopsided) as solver:
@@ -160,6 +161,50 @@ def test_slots_take_new_shifts_and_keep_old_ones(multilevel):
         iterations = [problem.check() for problem in (*problems, *problems)]
         assert iterations[:3] == iterations[3:]
         assert solver.counts["set_ups"] == 5
+
+
+@pytest.mark.ranks
+def test_slow_shifts_share_the_finest_smoother(comm, multilevel, kernels, monkeypatch):
+    made, make = [], Cycles.new_solver
+
+    def noted(cycles, place, shift, fixed=False):
+        made.append((cycles.hierarchy.name, place))
+        return make(cycles, place, shift, fixed)
+
+    monkeypatch.setattr(Cycles, "new_solver", noted)
+    with solver_for(comm, cavity(), capacity=4) as solver:
+        for shift, transpose in [(0.5, False), (1 + 2j, True), (2 - 1j, False)]:
+            assert Problem(solver, cavity(), shift, transpose, constraint=0).check() < 90
+        assert made.count(("velocity", 0)) == 1
+        Problem(solver, cavity(), 500.0, constraint=0).check()
+        assert made.count(("velocity", 0)) == 2 and not solver.counts["retries"]
+
+
+def convection_dominated():
+    """The cavity, linearised about a vortex, at a cell Péclet number of about 30."""
+    rows = cavity_rows(3, 5, 600.0, MPI.COMM_SELF)
+    x, y, _ = np.pi * rows.coordinates.T
+    vortex = np.choose(
+        rows.components, [np.sin(x) ** 2 * np.sin(2 * y), -np.sin(2 * x) * np.sin(y) ** 2, 0 * x]
+    )
+    H = ElementQuadratic(Layout(MPI.COMM_SELF, len(x)), rows.H)
+    return rows.E11, rows.A11 + H.jacobian(vortex), rows.A12, rows.A21
+
+
+@pytest.mark.ranks
+def test_upwinding_solves_a_flow_on_which_incomplete_factors_fail(comm):
+    matrices = convection_dominated()
+    with (
+        default_options("krylov_", {"stop": "multigrid", "ksp_max_it": 60}),
+        solver_for(comm, matrices) as solver,
+    ):
+        with pytest.raises(SolverError, match="stalled"):
+            Problem(solver, matrices, 2.0, constraint=0).check(tolerance=1e-3)
+    with (
+        default_options("krylov_", {"start": "upwind", "stop": "upwind"}),
+        solver_for(comm, matrices) as solver,
+    ):
+        assert Problem(solver, matrices, 2.0, constraint=0).check(0.05, tolerance=1e-3) < 60
 
 
 def test_iterations_hardly_grow_with_the_mesh():

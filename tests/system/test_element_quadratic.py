@@ -3,6 +3,7 @@ import pytest
 
 from parqb.parallel.layout import Layout
 from parqb.system.quadratic import cells as element_cells
+from parqb.system.quadratic import compiled_cells
 from parqb.system.quadratic import element as element_quadratic
 from parqb.system.quadratic import jacobian as element_jacobian
 from parqb.system.quadratic.assembly import assemble, cell_jacobians
@@ -50,10 +51,14 @@ def test_cell_jacobian_differentiates_the_definition():
 @pytest.mark.parametrize(
     ("nodes", "dimension", "count", "lopsided"), [(6, 2, 23, False), (10, 3, 12, True), (2, 1, 1, False)]
 )
-def test_every_product_matches_the_dense_tensor(comm, monkeypatch, nodes, dimension, count, lopsided):
+def test_every_product_matches_the_dense_tensor(
+    comm, monkeypatch, kernels, nodes, dimension, count, lopsided
+):
     monkeypatch.setattr(element_cells, "_CELLS_A_BLOCK", 7)
     monkeypatch.setattr(element_quadratic, "_BATCH_ENTRIES", 1)
     monkeypatch.setattr(element_jacobian, "_ROWS_A_STRIP", 5)
+    for name, value in (("_CHUNK_ENTRIES", 1), ("_FEWEST_ROWS", 6), ("_ADJOINT_COLUMNS", 3)):
+        monkeypatch.setattr(compiled_cells, name, value)
     form = random_form(nodes, dimension, count)
     layout = Layout(comm, SIZE * (comm.rank == comm.size - 1)) if lopsided else Layout.even(comm, SIZE)
     own = slice(layout.start, layout.stop)
@@ -69,6 +74,7 @@ def test_every_product_matches_the_dense_tensor(comm, monkeypatch, nodes, dimens
     pairs = [
         (quadratic.apply(a[own], b[own]), (H @ a @ b)[own]),
         (quadratic.apply(a[own], a[own]), (H @ a @ a)[own]),
+        (quadratic.squares(V[own]), np.einsum("iaa->ia", HVV)[own]),
         (quadratic.jacobian(a[own]).toarray(), 2 * (H @ a)[own]),
         (quadratic.project(W[own], V[own]), np.einsum("ic,iab->cab", W, HVV)),
         (quadratic.combine(V[own], S), np.einsum("iab,cab->ic", HVV, S)[own]),
@@ -76,6 +82,7 @@ def test_every_product_matches_the_dense_tensor(comm, monkeypatch, nodes, dimens
     ]
     for found, expected in pairs:
         np.testing.assert_allclose(found, expected, atol=1e-9)
+    assert (quadratic._compiled is not None) == kernels
 
 
 @pytest.mark.ranks

@@ -9,13 +9,15 @@ from parqb.io.checkpoint import fingerprint
 from parqb.parallel.layout import Layout
 from parqb.parallel.matrices import multiply, to_petsc, to_rows
 from parqb.parallel.runtime import MPI, destroy
-from parqb.system.quadratic import row_tensor
+from parqb.system.quadratic import compiled_rows, row_tensor
 from tests.support.dense_systems import random_arrays
 
 pytestmark = pytest.mark.ranks
 
 
-def test_the_contractions_equal_einsum(monkeypatch):
+def test_the_contractions_equal_einsum(monkeypatch, kernels):
+    for name, value in (("_STRIP_ENTRIES", 200), ("_ROWS_A_COLUMN", 0), ("_FEWEST_ROWS", 6)):
+        monkeypatch.setattr(compiled_rows, name, value)
     monkeypatch.setattr(row_tensor, "_BATCH_ROWS", 5)
     arrays, rng = random_arrays(n_v=23, terms="H"), np.random.default_rng(0)
     arrays["H"][[2, 9]] = 0
@@ -34,6 +36,7 @@ def test_the_contractions_equal_einsum(monkeypatch):
         check(quadratic.combine(V[own], T), "ijk,ja,kb,cab->ic", H[own], V, V, T)
         check(quadratic.combine_adjoint(W[own], V[own], T2), "ijk,ia,kb,cab->jc", H[:, own], W, V, T2)
         check(quadratic.apply(V[own, 0], W[own, 0]), "ijk,j,k->i", H[own], V[:, 0], W[:, 0])
+        assert any(quadratic._compiled_tensors.values()) == kernels
         columns = distributed(system).velocity.to_user
         check(quadratic.jacobian(V[own, 0]).toarray(), "ijk,k->ij", 2 * H[own][:, columns], V[:, 0])
 

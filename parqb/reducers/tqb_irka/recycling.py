@@ -12,7 +12,7 @@ from parqb.linearised.dynamics import Dynamics
 from parqb.linearised.subspace import Subspace
 from parqb.parallel.failure import on_root
 from parqb.parallel.matrices import pack, unpack
-from parqb.parallel.shares import OPERATIONS_A_SECOND, recycler_columns, serial_share
+from parqb.parallel.shares import OPERATIONS_A_SECOND, recycler_columns, recycler_share
 from parqb.reducers.tqb_irka.target import Target
 
 _FORGETTING = 0.1
@@ -35,7 +35,7 @@ def recycling_is_cheaper(target: Target, order: int, seconds_per_shift: float) -
     On very many ranks, renewing the subspaces may also keep all of them waiting for longer than that gains.
     """
     H, ranks, full_seconds = target.dynamics.H, target.comm.size, 0.6 * order * seconds_per_shift
-    operations = serial_share(ranks, target.velocity.size, recycler_columns(order))[1]
+    operations = recycler_share(ranks, target.velocity.size, order)[1]
     if 2 * operations / OPERATIONS_A_SECOND * (ranks - 1) > _SWEEPS_SAVED * full_seconds:
         return False
     overhead = 2e-3 + 5e-10 * target.velocity.size * order * most_columns(order)

@@ -1,0 +1,50 @@
+"""Timed parqb commands, of this checkout or of the first release. That needs a clone with its history."""
+
+import io
+import json
+import os
+import subprocess
+import tarfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+from unittest.mock import patch
+
+from launching import launch
+
+RELEASE = "a4ab175"
+HERE = Path(__file__).resolve().parent
+
+
+@contextmanager
+def version(folder, release):
+    """Within the block, launches with `-P` import the release if that is asked for."""
+    if release:
+        archive = subprocess.run(
+            ["git", "archive", RELEASE, "parqb"], cwd=HERE.parents[1], capture_output=True, check=True
+        )
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder / RELEASE, filter="data")
+    with patch.dict(os.environ, {"PYTHONPATH": str(folder / RELEASE)} if release else {}):
+        yield
+
+
+def timed(folder, name, *arguments, release=False, ranks=2):
+    """The seconds that all of a parqb command takes."""
+    with version(folder, release):
+        began = time.perf_counter()
+        printed = launch(ranks, "-P", "-m", "parqb", *arguments, accept=(0, 3))
+    (folder / f"{name}.log").write_text(printed)
+    return time.perf_counter() - began
+
+
+def command(folder, name, verb, *arguments, **how):
+    """The report of a parqb command, with its seconds."""
+    report = folder / f"{name}.json"
+    wall = timed(folder, name, verb, "--report", report, *arguments, **how)
+    return json.loads(report.read_text()) | {"wall": wall}
+
+
+def reduce(folder, name, source, *options, **how):
+    model = folder / f"{name}.h5"
+    return command(folder, name, "reduce", *source, "-o", model, *options, **how) | {"model": model}

@@ -1,0 +1,44 @@
+import warnings
+
+import pytest
+
+import parqb
+from parqb.kernels import loading
+from tests.support.launch import finish, run_python, start
+
+PRODUCT = """
+import numpy, scipy.sparse
+from parqb.kernels import sparse
+assert sparse.Rows(scipy.sparse.csr_matrix([[1.0, 2.0]])).product(numpy.ones((2, 3))).tolist() == [[3, 3, 3]]
+print(sum(sparse._gather.stats.cache_hits.values()))
+"""
+
+
+def test_small_work_does_without_and_a_wrong_choice_is_refused(comm, monkeypatch):
+    monkeypatch.delenv("PARQB_KERNELS", raising=False)
+    assert loading.load("sparse", comm, large=False) is None
+    monkeypatch.setenv("PARQB_KERNELS", "yes")
+    with pytest.raises(parqb.InputError, match="PARQB_KERNELS must be one of auto, always, never, not 'yes'"):
+        loading.load("sparse", comm, large=True)
+
+
+@pytest.mark.ranks
+def test_if_one_rank_cannot_load_numba_all_do_without(comm, monkeypatch):
+    monkeypatch.setattr(loading, "wanted", lambda large: True)
+    last = comm.rank == comm.size - 1
+    monkeypatch.setattr(loading, "_imported", lambda name: "ImportError: too new" if last else pytest)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert loading.load("sparse", comm, large=True) is None
+    assert ["too new" in str(item.message) for item in caught] == [True] * (comm.rank == 0)
+
+
+@pytest.mark.slow
+def test_processes_fill_one_cache_at_once_and_survive_its_damage(tmp_path):
+    pytest.importorskip("numba")
+    for done in map(finish, [start("-c", PRODUCT, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(3)]):
+        assert done.returncode == 0, done.stderr
+    assert run_python("-c", PRODUCT, NUMBA_CACHE_DIR=str(tmp_path)).stdout == "1\n"
+    for path in tmp_path.rglob("*.nbc"):
+        path.write_bytes(path.read_bytes()[:100])
+    assert run_python("-c", PRODUCT, NUMBA_CACHE_DIR=str(tmp_path)).stdout == "0\n"

@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+import scipy.sparse as sparse
+
+from parqb.parallel.layout import Layout
+from parqb.parallel.lifetime import owned
+from parqb.parallel.matrices import multiply, speed_up, to_petsc
+
+
+def test_small_products_of_every_shape_equal_numpys_and_stay_in_bounds():
+    pytest.importorskip("numba")
+    from parqb.kernels.dense import matmul
+
+    random = np.random.default_rng(0)
+    for rows in range(1, 12):
+        for columns in range(1, 31):
+            depth = random.integers(0, 6)
+            A, B = random.random((2, depth, rows)).transpose(0, 2, 1), random.random((2, depth, columns + 2))
+            room = np.full((4, rows, columns), np.nan)
+            matmul(A, B[:, :, 1:-1], room[1:3])
+            np.testing.assert_allclose(room[1:3], A @ B[:, :, 1:-1], rtol=1e-13)
+            assert np.isnan(room[[0, 3]]).all()
+    np.testing.assert_allclose(matmul(A[0], B[:, :, ::2]), A[0] @ B[:, :, ::2], rtol=1e-13)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("lopsided", [False, True])
+def test_a_matrix_multiplies_alike_with_its_real_copy_and_after_a_change(comm, kernels, lopsided):
+    random, whole = np.random.default_rng(1), sparse.random(23, 17, 0.2, "csr", random_state=1)
+    rows = Layout.even(comm, 23)
+    columns = Layout(comm, 17 * (comm.rank == 0)) if lopsided else Layout.even(comm, 17)
+
+    def check(matrix, expected, width, imaginary):
+        for M, given, found in ((expected, columns, rows), (expected.T, rows, columns)):
+            block = random.random((given.size, width)) * (1 + imaginary)
+            product = multiply(matrix, block[given.start : given.stop], transpose=given is rows)
+            assert product.dtype == block.dtype
+            np.testing.assert_allclose(product, (M @ block)[found.start : found.stop], atol=1e-13)
+
+    with owned(matrix := to_petsc(whole[rows.start : rows.stop], columns)):
+        assert speed_up(matrix, comm) == kernels
+        for width in (0, 1, 2, 3, 5, 16, 49, 53):
+            check(matrix, whole, width, 0)
+            check(matrix, whole, width, 2j)
+        matrix.scale(3)
+        check(matrix, 3 * whole, 2, 0)
+        speed_up(matrix, comm)
+        check(matrix, 3 * whole, 2, 0)
