@@ -142,7 +142,7 @@ def memory_warnings(layout: dict[str, Any]) -> list[str]:
     found = []
     if expected > usable:
         found.append(
-            f"a rank may need {expected:.2g} GiB, more than the {usable:.2g} GiB planned for. If the job "
+            f"a rank may need {expected:.3g} GiB, more than the {usable:.3g} GiB planned for. If the job "
             "runs out of memory, use fewer `groups`, `solver='fieldsplit'` or more nodes"
         )
     if root > (1 - USABLE_MEMORY) * node:

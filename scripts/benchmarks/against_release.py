@@ -93,7 +93,7 @@ def simulation(folder, data):
 
 
 def contractions(folder, data):
-    """The two versions take turns, and each counts with its best of three, since the machine's speed drifts."""
+    """The versions take turns, and each counts with its best of three, since the machine's speed drifts."""
 
     def measured(arguments, release):
         with version(folder, release):

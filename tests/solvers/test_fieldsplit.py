@@ -197,9 +197,9 @@ def test_upwinding_solves_a_flow_on_which_incomplete_factors_fail(comm):
     with (
         default_options("krylov_", {"stop": "multigrid", "ksp_max_it": 60}),
         solver_for(comm, matrices) as solver,
+        pytest.raises(SolverError, match="stalled"),
     ):
-        with pytest.raises(SolverError, match="stalled"):
-            Problem(solver, matrices, 2.0, constraint=0).check(tolerance=1e-3)
+        Problem(solver, matrices, 2.0, constraint=0).check(tolerance=1e-3)
     with (
         default_options("krylov_", {"start": "upwind", "stop": "upwind"}),
         solver_for(comm, matrices) as solver,
