@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parqb.errors import ParqbError, SolverError
+from parqb.errors import ParqbError
 from parqb.linearised.dynamics import Dynamics
 from parqb.parallel.failure import on_root
 from parqb.parallel.lifetime import Destroyable, owned
@@ -49,14 +49,14 @@ class _Shell:
 
     def __init__(self, apply: Callable[[np.ndarray], np.ndarray]) -> None:
         self.apply = apply
-        self.failure: SolverError | None = None
+        self.failure: ParqbError | None = None
 
     def mult(self, matrix: Any, x: Any, y: Any) -> None:
         result = np.array(x.array_r)
         if self.failure is None:
             try:
                 result = self.apply(result)
-            except SolverError as error:
+            except ParqbError as error:
                 self.failure = error
         y.array[:] = result
 

@@ -87,7 +87,9 @@ def rightmost_if_stable(dynamics: Dynamics, farm: Farm) -> np.ndarray | None:
             continue
         new = farm.solve_block(shifts, residuals, tolerance=_REDUCTION).real
         squares = (velocity.column_norms(new) * abs(shifts - values[parts // 2])) ** 2
-        errors = dynamics.comm.bcast(np.bincount(parts // 2, squares) ** 0.5)
+        # The last pair may have had room for only one of its two parts.
+        widths = (1 + (values.imag != 0)) / np.bincount(parts // 2)
+        errors = dynamics.comm.bcast(np.sqrt(widths * np.bincount(parts // 2, squares)))
         if errors[0] <= _SETTLED * abs(values[0].real):
             if values[0].real > -LOOSE * wide:
                 break

@@ -10,7 +10,7 @@ from parqb.linearised.dynamics import Dynamics
 from parqb.linearised.structure import pencil_of
 from parqb.parallel.lifetime import Destroyable, owned
 from parqb.parallel.machine import resources
-from parqb.parallel.matrices import multiply, speed_up, to_petsc, to_rows
+from parqb.parallel.matrices import drop_copy, multiply, speed_up, to_petsc, to_rows
 from parqb.parallel.runtime import Mat, PETSc, destroy
 from parqb.solvers.choice import USABLE_MEMORY, choose, make_solver
 from parqb.stepping.forcing import Forcing
@@ -79,6 +79,7 @@ class FullProblem(Destroyable):
         if self._recent is not None and self._jacobian is not None:
             # The Krylov method multiplies by this very matrix, while its preconditioners hold copies.
             with owned(jacobian):
+                drop_copy(self._jacobian)
                 self._jacobian.zeroEntries()
                 self._jacobian.axpy(1.0, jacobian, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
             speed_up(self._jacobian, dynamics.comm)

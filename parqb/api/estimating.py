@@ -3,6 +3,7 @@
 import numpy as np
 
 from parqb.api.saving import write_model
+from parqb.errors import InputError
 from parqb.files import PathLike
 from parqb.linearised.dynamics import Dynamics
 from parqb.parallel.messenger import Messenger
@@ -38,7 +39,10 @@ def estimated_response(
             storage.load(path, reference)
         estimate = estimate_response(reference, signal, times, reduced, tolerance)
     if path is not None:
-        write_model(path, storage.as_model(reference), dynamics, galerkin.bases)
+        try:
+            write_model(path, storage.as_model(reference), dynamics, galerkin.bases)
+        except InputError as error:
+            tell.warn(f"the reference was not saved, but the estimate stands: {error}")
     if not estimate.settled:
         tell.warn(
             f"the error could not be checked: the reference model of order {galerkin.size} did not settle "

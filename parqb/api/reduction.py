@@ -31,13 +31,18 @@ from parqb.reducers.stability import assess_stability
 from parqb.solvers.farm import Farm
 
 _THREADED_FROM_ORDER = 48
+_FILES = ("output", "report", "checkpoint", "reference", "plot")
+
+
+def _communicator(source: Any) -> Any:
+    return MPI.COMM_WORLD if isinstance(source, str | os.PathLike) else distributed(source).comm
 
 
 @contextmanager
 def _opened(source: Any, keywords: Mapping[str, Any], watch: Stopwatch) -> Iterator[Any]:
     """The system, loaded for this block if `source` is its file, once the run's own files are checked."""
     is_file = isinstance(source, str | os.PathLike)
-    comm = MPI.COMM_WORLD if is_file else distributed(source).comm
+    comm = _communicator(source)
     on_root(comm, lambda: check_files(keywords, [source] if is_file else []))
     if not is_file:
         yield source
@@ -78,6 +83,12 @@ def _warn_of_unused(planner: Planner, unused: list[str], given: Set[str]) -> Non
 
 def run_reduction(source: Any, keywords: Mapping[str, Any], given: Set[str]) -> Result:
     """`given` names the keywords that are not at their defaults."""
+    # A script may well name its files on rank 0 alone, but all ranks take part in writing them.
+    files = {
+        name: os.fspath(path) for name in _FILES if isinstance(path := keywords[name], str | os.PathLike)
+    }
+    files = _communicator(source).bcast(files)
+    keywords = {**keywords, **{name: path for name, path in files.items() if keywords[name] is None}}
     reducer, options, unused = split_keywords(keywords, given)
     watch = Stopwatch()
     stop = StopRequest(watch, options.max_time)

@@ -95,9 +95,18 @@ def _save_or_rescue(
 
 def save_results(result: Result, dynamics: Dynamics, outcome: Outcome, options: RunOptions) -> None:
     """Write the model, its companions and the report, where the run names files for them. Collective."""
+    failures = []
     with writing_files():
         for path, rom, bases in [(options.output, result.rom, outcome.bases), *outcome.companions]:
-            if path is not None:
-                _save_or_rescue(path, rom, dynamics, bases, options.checkpoint)
-        if (report := options.report) is not None:
-            on_root(dynamics.comm, lambda: write_json(report, result.report))
+            try:
+                if path is not None:
+                    _save_or_rescue(path, rom, dynamics, bases, options.checkpoint)
+            except InputError as error:  # The other files may be on a sound disk.
+                failures.append(str(error))
+        try:
+            if (report := options.report) is not None:
+                on_root(dynamics.comm, lambda: write_json(report, result.report))
+        except InputError as error:
+            failures.append(str(error))
+    if failures:
+        raise InputError(". Also, ".join(failures))

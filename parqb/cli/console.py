@@ -30,8 +30,8 @@ def say(text: str, *, error_stream: bool = False) -> None:
     stream = sys.stderr if error_stream else sys.stdout
     try:
         print(text, file=stream, flush=True)
-    except BrokenPipeError:
-        # A reader that has gone, such as `head`, is no reason to lose the run.
+    except OSError:
+        # A reader that has gone, such as `head`, or a full disk under the log, is no reason to lose the run.
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 

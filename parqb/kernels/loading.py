@@ -46,7 +46,15 @@ def load(name: str, comm: Any, large: bool) -> Any:
     comm.Barrier()
     module = _imported(name)
     failures = [text for text in comm.allgather(module if isinstance(module, str) else None) if text]
-    if failures and comm.rank == 0:
-        message = f"Numba does not work here, so this run is slower than it could be ({failures[0]})"
-        warnings.warn(message, ParqbWarning, stacklevel=2)
-    return None if failures else module
+    if not failures:
+        return module
+    raised = None
+    try:
+        if comm.rank == 0:
+            message = f"Numba does not work here, so this run is slower than it could be ({failures[0]})"
+            warnings.warn(message, ParqbWarning, stacklevel=2)
+    except ParqbWarning as error:  # The user's filter makes it an error, which all ranks must then have.
+        raised = error
+    if (raised := comm.bcast(raised)) is not None:
+        raise raised
+    return None

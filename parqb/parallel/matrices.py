@@ -61,13 +61,18 @@ def speed_up(matrix: Mat, comm: Comm) -> bool:
     The copy goes when the matrix is destroyed. Call this again whenever the entries have changed.
     """
     if _real_rows(matrix) is None:
-        matrix.setAttr(_COPY, None)
+        drop_copy(matrix)
         kernels = loading.load("sparse", comm, is_large(nonzeros(matrix), comm.size))
         if kernels is None:
             return False
         copy = RealRows(to_rows(matrix), Layout(comm, matrix.getLocalSize()[1]), kernels)
         matrix.setAttr(_COPY, (matrix.stateGet(), copy))
     return True
+
+
+def drop_copy(matrix: Mat) -> None:
+    """Call this before a change of pattern, in which PETSc would lose the copy without freeing it."""
+    matrix.setAttr(_COPY, None)
 
 
 def _real_rows(matrix: Mat) -> RealRows | None:

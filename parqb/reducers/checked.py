@@ -146,6 +146,8 @@ class Checked(Reducer):
         }
         problem["training_data"] = np.linalg.norm(signals + signals[:, ::-1] / 2 + 1, axis=1).ravel().tolist()
         if checkpoint is not None and checkpoint.exists:
+            if self.reference is not None and storage.holds_reference(system.comm, self.reference):
+                storage.read(self.reference, reference)  # The run will replace it.
             state = storage.resume(checkpoint, problem, reference)
         elif self.reference is not None and storage.holds_reference(system.comm, self.reference):
             job.tell(f"going on from the reference in {self.reference}")

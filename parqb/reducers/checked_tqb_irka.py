@@ -132,11 +132,17 @@ class CheckedTqbIrka(Checked):
         trials = [Trial(order, error, "on the reference") for order, error in errors.items()]
         passing = [order for order in sorted(pilots) if errors[order] <= self.error]
         order = min(passing) if passing else min(pilots, key=lambda order: errors[order])
-        most, found = min(job.order or np.inf, reference.galerkin.size), []
+        most, found = min(job.order or np.inf, reference.galerkin.size), list[tuple[float, Outcome]]()
         for _ in range(_MOST_FULL_SIZE_RUNS):
             job.tell(f"order {order}, at full size")
             iteration = replace(self._iteration(), init=pilots.get(order))
-            outcome = iteration.run(replace(job, order=order, checkpoint=None))
+            try:
+                outcome = iteration.run(replace(job, order=order, checkpoint=None))
+            except (Interrupted, SolverError) as failure:
+                if not found:
+                    raise
+                job.tell(f"order {order} gave no model: {failure}")
+                break
             found.append((study.error(outcome.rom), outcome))
             trials.append(Trial(order, found[-1][0], "at full size"))
             if found[-1][0] <= self.error or not passing or outcome.stopped_short_by or order >= most:

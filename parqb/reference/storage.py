@@ -57,7 +57,8 @@ def holds_reference(comm: Comm, path: PathLike) -> bool:
     return on_root(comm, look)
 
 
-def load(path: PathLike, reference: Reference) -> None:
+def read(path: PathLike, reference: Reference) -> tuple[np.ndarray, ReducedModel, list[int]]:
+    """The file's basis, its model and its order after each round. That of another system is refused."""
     galerkin, dynamics, model = reference.galerkin, reference.galerkin.dynamics, None
     other = InputError(f"`reference` {path} is that of another system. Name another file")
     with together(galerkin.comm):
@@ -77,6 +78,12 @@ def load(path: PathLike, reference: Reference) -> None:
     ]
     if galerkin.comm.bcast(not max(defects) <= _SAME or sizes[-1:] != [basis.shape[1]]):
         raise other
+    return basis, model, sizes
+
+
+def load(path: PathLike, reference: Reference) -> None:
+    galerkin, dynamics = reference.galerkin, reference.galerkin.dynamics
+    basis, model, sizes = read(path, reference)
     galerkin.restore(basis, model)
     if dynamics.w0 is not None:  # The earlier run may have started elsewhere.
         galerkin.append(galerkin.new_directions(dynamics.w0[:, None], 1))

@@ -51,6 +51,24 @@ def test_a_write_that_fails_midway_leaves_no_rank_sending(comm, shared_folder, m
     assert not comm.bcast(list(shared_folder.iterdir()))
 
 
+def test_files_may_be_named_on_rank_0_alone(comm, system, shared_folder):
+    names = {"output": "rom.h5", "report": "run.json", "checkpoint": "state.h5"}
+    parqb.reduce(
+        system, 4, **QUICK, **{key: shared_folder / name for key, name in names.items() if not comm.rank}
+    )
+    assert comm.bcast(all((shared_folder / name).exists() for name in names.values()))
+
+
+def test_the_report_is_written_even_if_the_model_cannot_be(comm, system, shared_folder, monkeypatch):
+    def full(*arguments):
+        raise parqb.InputError("no space")
+
+    monkeypatch.setattr("parqb.api.saving.write_model", full)
+    with pytest.raises(parqb.InputError, match="no space"):
+        parqb.reduce(system, 4, output=shared_folder / "rom.h5", report=shared_folder / "run.json", **QUICK)
+    assert comm.bcast((shared_folder / "run.json").exists())
+
+
 def test_a_streamed_file_is_the_one_that_the_model_would_save(system, shared_folder):
     rom = parqb.reduce(system, 4, output=shared_folder / "streamed.h5", **QUICK).rom
     if system.comm.rank == 0:

@@ -153,6 +153,9 @@ def test_a_signalled_run_resumes_to_the_model_of_an_unbroken_one(shared_folder, 
     assert relative_error(*(result.rom.simulate(u, TIMES) for result in (resumed, unbroken))) < 1e-7
     with pytest.raises(parqb.InputError, match="amplitude"):
         reduced(ARRAYS, **options | {"amplitude": 2.0})
+    reduced(random_arrays(n_v=9, n_p=2, terms=""), error=0.5, reference=shared_folder / "other.h5")
+    with pytest.raises(parqb.InputError, match="is that of another system"):
+        reduced(ARRAYS, **options, reference=shared_folder / "other.h5")
 
 
 @pytest.mark.parametrize(

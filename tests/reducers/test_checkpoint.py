@@ -115,6 +115,19 @@ def test_a_version_1_checkpoint_resumes(version_1, solver):
     assert_same_model(resumed.rom, reduce(arrays, 3, tol=1e-9).rom, 1e-6)
 
 
+def test_a_saved_subspace_need_not_be_orthonormal(comm, version_1):
+    path, arrays = version_1
+
+    def skew():
+        with h5py.File(path, "r+", locking=False) as file:
+            for basis in file["parts/schedule/blocks"].values():
+                basis[:, 1] = 0.6 * basis[:, 1] + 0.3 * basis[:, 0]
+
+    on_root(comm, skew)
+    resumed = reduce(arrays, 3, checkpoint=path, tol=1e-9, solver="fieldsplit")
+    assert_same_model(resumed.rom, reduce(arrays, 3, tol=1e-9).rom, 1e-6)
+
+
 def test_another_system_order_or_scale_is_refused(version_1):
     path, arrays = version_1
     with pytest.raises(parqb.InputError, match="another system: it differs in A11"):

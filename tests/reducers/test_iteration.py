@@ -148,8 +148,17 @@ def test_corrections_converge_in_fewer_krylov_iterations_than_whole_solves(cavit
     corrected = run()
     exact = parqb.reduce(cavity, 4, init=corrected.rom, solver="direct", max_iter=1, stability_check=False)
     assert corrected.converged and exact.report["pole_change"] < 2e-4
-    monkeypatch.setattr(Schedule, "_corrects", False)
+    monkeypatch.setattr(Schedule, "corrects", False)
     assert corrected.report["counts"]["iterations"] < 0.8 * run().report["counts"]["iterations"]
+
+
+@pytest.mark.slow
+def test_corrections_do_not_converge_falsely_where_the_second_stage_dominates(cavity, monkeypatch):
+    monkeypatch.setattr(preconditioners, "SMALL", 0)
+    options = {"input_scale": 10, "stability_check": False}
+    corrected = parqb.reduce(cavity, 6, tol=1e-3, solver="fieldsplit", **options)
+    exact = parqb.reduce(cavity, 6, init=corrected.rom, solver="direct", max_iter=1, **options)
+    assert corrected.converged and exact.report["pole_change"] < 2e-3
 
 
 @pytest.mark.ranks

@@ -126,7 +126,7 @@ class Iteration:
         try:
             swept = schedule.sweep(model)
         except SolverError:
-            if not full:
+            if not full or schedule.corrects:
                 return schedule.end_cheap_sweeps()
             # A Krylov solver that fails on a stable system has another reason, and each try is slow.
             futile = self._stable and self._job.farm.plan.solver != "direct"

@@ -165,6 +165,12 @@ class Mixer:
         with self._target.watch.phase("mixing"):
             point = self._coordinates.point(model.bases)
             image, cosine = self._aligned(self._coordinates.point(swept.bases), point)
+            # Mending a singular Wᵀ E V takes W out of its subspace, whose coordinates then miss a part.
+            if self._comm.bcast(
+                sum(self._layout.norm(x) ** 2 for x in (point, image)) < 4 * point.shape[2] - 0.1
+            ):
+                self._restart()
+                return swept
             mixed = None
             if self._guard.plain_steps_left:
                 self._guard.plain_steps_left -= 1

@@ -20,6 +20,8 @@ _FORGETTING = 0.1
 _NEGLIGIBLE = 1e-13
 """The columns have unit length, so a weaker direction is the rounding error of their solves."""
 _ROUNDING = 1e-16
+_ORTHONORMAL = 1e-12
+_COLUMNS_AT_ONCE = 32
 _SWEEPS_SAVED = 10
 """About how many full-size sweeps recycling spares for each one that it makes."""
 
@@ -86,6 +88,17 @@ class _Side(Subspace):
         self._triangular = None
         return directions
 
+    def restore(self, basis: np.ndarray, weights: np.ndarray) -> None:
+        """The first release's bases were not quite orthonormal after loose solves. Those are made anew."""
+        defect = abs(self._layout.inner(basis, basis) - np.eye(len(weights))).max()
+        orthonormal = self._layout.comm.bcast(bool(defect < _ORTHONORMAL))
+        for start in range(0, len(weights), _COLUMNS_AT_ONCE):
+            if orthonormal:
+                self.append(basis[:, start : start + _COLUMNS_AT_ONCE])
+            else:
+                self.extend(basis[:, start : start + _COLUMNS_AT_ONCE], _NEGLIGIBLE)
+        self.weights = weights[: self.size]
+
     def _triangularised(self) -> tuple[np.ndarray, ...]:
         """A shift then costs only a back substitution."""
         inverse = np.linalg.pinv(self.E)
@@ -123,10 +136,8 @@ class Recycler:
 
     def __init__(self, target: Target, order: int) -> None:
         self._watch, self._capacity = target.watch, most_columns(order)
-        self.sides = [
-            _Side(target.dynamics, recycler_columns(order), transpose=transpose)
-            for transpose in (False, True)
-        ]
+        room = recycler_columns(order) + 2 * order  # A sweep that solves in full may add its bases too.
+        self.sides = [_Side(target.dynamics, room, transpose=transpose) for transpose in (False, True)]
         self._shifts = np.zeros(0, complex)
 
     @property
@@ -168,5 +179,4 @@ class Recycler:
     def restore(self, saved: Saved) -> None:
         for name, side in zip("VW", self.sides, strict=True):
             if saved.values[name]:
-                side.append(saved.blocks[name])
-                side.weights = np.array(saved.values[name])
+                side.restore(saved.blocks[name], np.array(saved.values[name]))

@@ -104,7 +104,7 @@ class Schedule:
         return float(np.clip(expected_change / self._state.condition, TIGHT, _LOOSEST_TOLERANCE))
 
     @property
-    def _corrects(self) -> bool:
+    def corrects(self) -> bool:
         """Whether a full-size sweep now would only correct the subspaces."""
         ready = self._recycler is not None and self._recycler.ready
         return self._inexact and self._cheap and ready and not self._state.full_only
@@ -114,7 +114,7 @@ class Schedule:
         """Whether the next sweep may declare convergence. A loose solve could return its guess unchanged."""
         tolerance = self._tolerance()
         exact = tolerance == TIGHT or tolerance * self._state.condition <= 3 * self._tol
-        return self.full and (exact or self._corrects)
+        return self.full and (exact or self.corrects)
 
     def full_solves(self) -> Solves:
         ready = self._inexact and self._recycler is not None and self._recycler.ready
@@ -123,7 +123,7 @@ class Schedule:
     def sweep(self, model: Iterate) -> Sweep:
         """The next sweep, from `model`."""
         target, recycler = self._target, self._recycler
-        if recycler is None or (self.full and not self._corrects):
+        if recycler is None or (self.full and not self.corrects):
             return sweep(target, model, self.full_solves())
         if self.full:
             correct(target, model, recycler, self._farm, max(TIGHT, 0.3 * self._tol / self._state.condition))
@@ -143,7 +143,7 @@ class Schedule:
 
     def update(self, model: Iterate, swept: Sweep, pole_change: float) -> list[np.ndarray]:
         """Take in the sweep from `model`, and decide on the next. Returns how the subspaces have turned."""
-        state, corrected = self._state, self._corrects
+        state, corrected = self._state, self.corrects
         if not self.full:
             # Going further would only fit the subspace's own error.
             share = _SETTLED_BETWEEN_CORRECTIONS if corrected else _SETTLED

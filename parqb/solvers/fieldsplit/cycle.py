@@ -12,7 +12,9 @@ _SLOW = 0.12
 """Up to this share of the finest level's least diagonal rate, a shift hardly changes its smoother."""
 _SLOW_IF_ROUGH = 0.6
 """The same for a solve of a few iterations, which would cost less than a smoother of its own."""
-_TUNED = tuple(f"{PREFIX}{name}_{part}" for name in ("velocity", "laplacian") for part in ("pc_", "sub_"))
+_TUNED = tuple(
+    f"{PREFIX}{name}_{part}" for name in ("velocity", "laplacian") for part in ("pc_", "sub_", "levels_")
+)
 
 
 def _incomplete(fill: int, ranks: int, fixed: bool) -> dict[str, object]:
@@ -106,25 +108,22 @@ class Cycle:
 
     def __init__(self, cycles: Cycles) -> None:
         self._cycles = cycles
-        self._setting: tuple[complex, bool] | None = None
+        self._shift: complex | None = None
         self._own: dict[int, _LevelSolver] = {}
         self._solvers: list[_LevelSolver] = []
 
     def set_shift(self, shift: complex, *, fixed: bool = False, rough: bool = False) -> None:
         """All shifts of one cycle have the same width. A `fixed` one is the only one."""
-        cycles, setting = self._cycles, (shift, self._cycles.is_slow(shift, rough))
-        if setting == self._setting:
-            return
-        self._setting, self._solvers = setting, []
-        if cycles.is_slow(shift, rough):
+        cycles, changed, self._shift = self._cycles, shift != self._shift, shift
+        shares = cycles.is_slow(shift, rough) and (changed or 0 not in self._own)
+        if shares:
             destroy(self._own.pop(0, None))
-            self._solvers.append(cycles.slow_smoother())
-        for place in range(len(self._solvers), cycles.depth):
-            if place in self._own:
-                self._own[place].set_shift(shift)
-            else:
+        for place in range(shares, cycles.depth):
+            if place not in self._own:
                 self._own[place] = cycles.new_solver(place, shift, fixed)
-            self._solvers.append(self._own[place])
+            elif changed:
+                self._own[place].set_shift(shift)
+        self._solvers = [self._own.get(place) or cycles.slow_smoother() for place in range(cycles.depth)]
 
     def multiply(self, x: np.ndarray, transpose: bool) -> np.ndarray:
         return self._solvers[0].product(x, transpose)
