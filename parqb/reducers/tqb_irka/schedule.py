@@ -21,8 +21,9 @@ from parqb.solvers.shifted import TIGHT
 
 _LOOSEST_TOLERANCE = 1e-3
 """Of a Krylov solve. Looser solutions would add mostly their own error to the recycled subspace."""
-_FIRST_TOLERANCE = 3e-2
+_FIRST_TOLERANCE = 1e-2
 """The random start's solutions only seed the subspaces, which later sweeps correct."""
+_LARGE_POLE_CHANGE = 0.1
 _SMALL_POLE_CHANGE = 1e-3
 """Below it convergence should be fast, so a full-size sweep that gains little blames the cheap ones."""
 _SETTLED, _SETTLED_BETWEEN_CORRECTIONS = 0.01, 0.1
@@ -166,7 +167,9 @@ class Schedule:
             kept = [blocks + [bases[side] for bases in iterates if bases] for side, blocks in enumerate(kept)]
         directions = self._recycler.add(kept, inside=corrected)
         if self._cheap and self._recycler.ready and not state.full_only:
-            state.cheap_left = min(_MOST_CHEAP_IN_A_ROW, 5 * state.full_sweeps)
+            # The first corrections still move the fixed point far, so there is little use in nearing it.
+            rounds = state.full_sweeps - 3 * (self._inexact and pole_change > _LARGE_POLE_CHANGE)
+            state.cheap_left = min(_MOST_CHEAP_IN_A_ROW, max(4, 5 * rounds))
         return directions
 
     def save(self, with_vectors: bool) -> Saved:
