@@ -21,7 +21,7 @@ from parqb.linearised.steady import linearised
 from parqb.linearised.structure import pencil_of
 from parqb.parallel.failure import on_root
 from parqb.parallel.lifetime import owned
-from parqb.parallel.machine import BlasThreads, return_free_memory
+from parqb.parallel.machine import BlasThreads
 from parqb.parallel.messenger import Messenger
 from parqb.parallel.runtime import MPI
 from parqb.parallel.stopping import StopRequest
@@ -136,7 +136,7 @@ def _prepare(stack: ExitStack, system: Any, planner: Planner, stop: StopRequest)
         stability = assess_stability(
             dynamics, options.discount, options.stability_check, checkpoint, tell, farm
         )
-    return_free_memory()
+    farm.free_work_space()
     if checkpoint is not None and checkpoint.exists:
         tell(f"resuming from {checkpoint.path}")
     checkpoint = stability.recorded_in(checkpoint)

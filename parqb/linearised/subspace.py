@@ -122,9 +122,11 @@ class Subspace:
         """Take in these columns, whatever their lengths, but for a `negligible` share."""
         norms, system = self._layout.column_norms(candidates), self._dynamics.system
         if (most := system.n_v - system.n_p - self.size) > 0 and (norms > 0).any():
-            unit = candidates[:, norms > 0] / norms[norms > 0]
+            candidates = candidates[:, norms > 0] / norms[norms > 0]
             self.append(
-                new_directions(self._layout, self.basis, unit, self._project_solutions, most, negligible)
+                new_directions(
+                    self._layout, self.basis, candidates, self._project_solutions, most, negligible
+                )
             )
 
     def append(self, new: np.ndarray) -> None:
@@ -152,5 +154,8 @@ class Subspace:
         self, shifts: np.ndarray, x: np.ndarray, rhs: np.ndarray | float, left: float
     ) -> np.ndarray:
         """rhs − (σ E − A) x for each column, less all but a share `left` of what a pressure balances."""
-        mass, force = (multiply(M, x, transpose=self.transpose) for M in (self._dynamics.E, self._dynamics.A))
-        return self._project_tests(rhs + force - mass * shifts, left)
+        residuals = multiply(self._dynamics.E, x, transpose=self.transpose)
+        residuals *= -shifts
+        residuals += multiply(self._dynamics.A, x, transpose=self.transpose)
+        residuals += rhs
+        return self._project_tests(residuals, left)

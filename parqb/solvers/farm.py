@@ -12,6 +12,7 @@ from parqb.parallel.failure import on_root, together
 from parqb.parallel.groups import Groups
 from parqb.parallel.layout import total
 from parqb.parallel.lifetime import Destroyable
+from parqb.parallel.machine import return_free_memory
 from parqb.parallel.runtime import COMPLEX, Comm
 from parqb.parallel.timing import Stopwatch
 from parqb.solvers.choice import make_solver
@@ -201,6 +202,11 @@ class Farm(Destroyable):
         """Set-ups, solves and Krylov iterations of all groups."""
         own = self._solver.counts if self._groups.comm.rank == 0 else Counter()
         return sum(self._groups.world.allgather(own), Counter())
+
+    def free_work_space(self) -> None:
+        """Give back the Krylov vectors, before other work that needs much memory."""
+        self._solver.free_work_space()
+        return_free_memory()
 
     def free_solver(self) -> None:
         """Give back the memory of the factorisations, until the next solve."""

@@ -68,6 +68,9 @@ class ShiftedSolver(Destroyable):
     def set_up(self) -> None:
         """Make what all shifts share. The first solve does so otherwise."""
 
+    def free_work_space(self) -> None:
+        """Give back the memory that only a solve under way needs."""
+
     def release(self, keep: Container[complex] = ()) -> None:
         """The shifts so far, but for those in `keep`, will not come again: let new ones take their slots."""
         for shift in [shift for shift in self._busy if shift not in keep]:

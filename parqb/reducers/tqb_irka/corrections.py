@@ -32,7 +32,8 @@ class _Residuals:
                 self._recycler.sides, sides, solutions, self.by_side, strict=True
             ):
                 residuals = subspace.residuals(self.shifts, x, rhs, 0.1 * self._tolerance)
-                found.append(residuals * (norms(residuals) > self._tolerance * norms(rhs)))
+                residuals *= norms(residuals) > self._tolerance * norms(rhs)
+                found.append(residuals)
         return solutions
 
 
@@ -57,7 +58,9 @@ def correct(target: Target, model: Iterate, recycler: Recycler, farm: Farm, tole
     shifts, blocks = np.tile(residuals.shifts, stages), list(map(np.hstack, residuals.by_side))
     del residuals
     farm.begin(shifts)
+    farm.free_work_space()
     blocks = farm.solve(blocks, tolerance=_REDUCTION)
+    farm.free_work_space()
     with target.watch.phase("recycling"):
         blocks = [np.hstack([block.real, block.imag[:, shifts.imag != 0]]) for block in blocks]
         for subspace in recycler.sides:

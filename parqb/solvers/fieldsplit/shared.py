@@ -92,5 +92,10 @@ class Shared:
             )
         return krylov.solve(operator, lambda x: cycle(x, operator.transpose), rhs, rtol)
 
+    def free_krylov_vectors(self) -> None:
+        destroy(*self._krylov.values())
+        self._krylov.clear()
+
     def destroy(self) -> None:
-        destroy(*self._krylov.values(), *self._schur.values(), *self._cycles.values(), self.blocks)
+        self.free_krylov_vectors()
+        destroy(*self._schur.values(), *self._cycles.values(), self.blocks)

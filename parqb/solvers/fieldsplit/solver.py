@@ -26,6 +26,10 @@ class FieldsplitSolver(ShiftedSolver):
     def set_up(self) -> None:
         self._shared_part().set_up()
 
+    def free_work_space(self) -> None:
+        if self._shared is not None:
+            self._shared.free_krylov_vectors()
+
     def _new_slot(self, width: int) -> Slot:
         return FieldsplitSlot(self._shared_part(), width, self.counts)
 
