@@ -106,4 +106,5 @@ def test_the_recyclers_serial_share_grows_with_the_tree(tmp_path):
         path.write_text(json.dumps(report))
     model = CostModel(gather(paths), FREE)
     assert predicted(model, 512)["recycling"] == pytest.approx(recycling(512))
-    assert recycling(512) > recycling(16) and recycler_columns(ORDER) == most_columns(ORDER) + 2 * ORDER
+    assert recycling(512) - 6 / 512 > recycling(16) - 6 / 16
+    assert recycler_columns(ORDER) == most_columns(ORDER) + 2 * ORDER

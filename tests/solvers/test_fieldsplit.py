@@ -181,8 +181,8 @@ def test_slow_shifts_share_the_finest_smoother(comm, multilevel, kernels, monkey
 
 
 def convection_dominated():
-    """The cavity, linearised about a vortex, at a cell Péclet number of about 30."""
-    rows = cavity_rows(3, 5, 600.0, MPI.COMM_SELF)
+    """The cavity, linearised about a vortex, at a cell Péclet number of about 80."""
+    rows = cavity_rows(3, 6, 2000.0, MPI.COMM_SELF)
     x, y, _ = np.pi * rows.coordinates.T
     vortex = np.choose(
         rows.components, [np.sin(x) ** 2 * np.sin(2 * y), -np.sin(2 * x) * np.sin(y) ** 2, 0 * x]
@@ -192,10 +192,10 @@ def convection_dominated():
 
 
 @pytest.mark.ranks
-def test_upwinding_solves_a_flow_on_which_incomplete_factors_fail(comm):
+def test_upwinding_solves_a_flow_on_which_the_first_preconditioner_stalls(comm):
     matrices = convection_dominated()
     with (
-        default_options("krylov_", {"stop": "multigrid", "ksp_max_it": 60}),
+        default_options("krylov_", {"stop": "multigrid", "ksp_max_it": 150}),
         solver_for(comm, matrices) as solver,
         pytest.raises(SolverError, match="stalled"),
     ):
@@ -204,7 +204,7 @@ def test_upwinding_solves_a_flow_on_which_incomplete_factors_fail(comm):
         default_options("krylov_", {"start": "upwind", "stop": "upwind"}),
         solver_for(comm, matrices) as solver,
     ):
-        assert Problem(solver, matrices, 2.0, constraint=0).check(0.05, tolerance=1e-3) < 60
+        assert Problem(solver, matrices, 2.0, constraint=0).check(0.05, tolerance=1e-3) < 150
 
 
 def test_iterations_hardly_grow_with_the_mesh():

@@ -94,7 +94,7 @@ class Iteration:
             if isinstance(options.init, ReducedModel):
                 self._model = given_start(target, options.init, order)
             else:
-                self._model = random_start(target, job.farm, order, options.seed)
+                self._model = random_start(target, job.farm, order, options.seed, rough=not options.plain)
 
     def run(self) -> IterationResult:
         """Sweep until a tolerance is met, a limit is reached, or the job is told to stop."""

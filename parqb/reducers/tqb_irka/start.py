@@ -10,11 +10,12 @@ from parqb.rom.arrays import inverse_mass
 from parqb.rom.model import ReducedModel
 from parqb.solvers.farm import Farm
 
+_EXACT, _ROUGH = 1e-6, 1e-2
 _NONLINEAR_SHARE = 0.1
 """The size of the random Ĥ and N̂ beside Â: enough to add directions, and too little to lead."""
 
 
-def rates(target: Target, farm: Farm) -> tuple[float, float, np.ndarray]:
+def rates(target: Target, farm: Farm, tolerance: float = _EXACT) -> tuple[float, float, np.ndarray]:
     """The slowest and the fastest rate that matter, and the nearly steady response to the inputs."""
     dynamics, norm = target.dynamics, target.velocity.norm
 
@@ -29,7 +30,7 @@ def rates(target: Target, farm: Farm) -> tuple[float, float, np.ndarray]:
     push = target.B @ (np.sqrt(2 + np.arange(len(sizes))) / np.where(sizes > 0, sizes, 1)) * sizes.max()
     force = push if farm.plan.solver == "direct" else dynamics.constraints.project_test(push)
     response = farm.solve_near(
-        target.discount + 1e-9 * fastest, 1e-6 * fastest, force[:, None], tolerance=1e-2
+        target.discount + 1e-9 * fastest, 1e-6 * fastest, force[:, None], tolerance=tolerance
     )
     response = response[:, 0]
     if (
@@ -45,14 +46,15 @@ def rates(target: Target, farm: Farm) -> tuple[float, float, np.ndarray]:
     return slowest, fastest, response
 
 
-def random_start(target: Target, farm: Farm, order: int, seed: int) -> Iterate:
+def random_start(target: Target, farm: Farm, order: int, seed: int, *, rough: bool = False) -> Iterate:
     """Poles spread geometrically between the system's rates, and random directions.
 
     Nothing depends on how the rows are distributed. Random quadratic and bilinear terms make the second
-    stage add directions, without which the first bases of a large order would be rounding noise.
+    stage add directions, without which the first bases of a large order would be rounding noise. A `rough` start
+    suits a first sweep whose own Krylov solves are loose.
     """
     dynamics = target.dynamics
-    slowest, fastest, response = rates(target, farm)
+    slowest, fastest, response = rates(target, farm, _ROUGH if rough else _EXACT)
     random = np.random.default_rng(seed)
     pairs = order // 2
     highest = min(fastest, slowest * 3 * order)
