@@ -92,6 +92,13 @@ def unpack(block: np.ndarray, columns: int | None = None) -> np.ndarray:
     return np.ascontiguousarray(block, np.complex128).view(np.float64)[:, :columns]
 
 
+def _on_every_rank(matrix: Mat) -> bool:
+    """Whether each has rows and columns. A block product crashes on a rank that has none."""
+    return all(
+        np.diff(cuts).all() for cuts in (matrix.getOwnershipRanges(), matrix.getOwnershipRangesColumn())
+    )
+
+
 def _block_product(matrix: Mat, block: np.ndarray) -> np.ndarray:
     """PETSc reads the matrix once for every four columns, and sends all their ghost rows in one message."""
     sizes = ((len(block), matrix.getSize()[1]), (None, block.shape[1]))
@@ -131,7 +138,7 @@ def multiply(matrix: Mat, block: np.ndarray, *, transpose: bool = False) -> np.n
         return unpack(multiply(matrix, pack(block), transpose=transpose), block.shape[1])
     if not COMPLEX and np.iscomplexobj(block):
         return pack(multiply(matrix, unpack(block), transpose=transpose))
-    if not transpose and block.shape[1] >= _BLOCK_FROM_COLUMNS and min(matrix.getSize()):
+    if not transpose and block.shape[1] >= _BLOCK_FROM_COLUMNS and _on_every_rank(matrix):
         return _block_product(matrix, block)
     source, target = matrix.createVecs()
     product = matrix.mult

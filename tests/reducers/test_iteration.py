@@ -6,7 +6,7 @@ import pytest
 
 import parqb
 from parqb.reducers.tqb_irka.modes import pole_change
-from parqb.reducers.tqb_irka.schedule import Schedule
+from parqb.solvers.farm import Farm
 from parqb.solvers.fieldsplit import preconditioners
 from parqb.solvers.options import default_options
 from tests.support.dense_systems import (
@@ -140,16 +140,20 @@ def test_inexact_krylov_sweeps_do_not_converge_falsely(cavity):
 
 
 @pytest.mark.ranks
-def test_corrections_converge_in_fewer_krylov_iterations_than_whole_solves(cavity, monkeypatch):
-    def run():
-        return parqb.reduce(cavity, 4, tol=1e-4, solver="fieldsplit", stability_check=False)
+def test_loose_corrections_alone_reach_a_fixed_point_of_the_exact_sweep(cavity, monkeypatch):
+    tolerances, solve = [], Farm.solve
 
-    monkeypatch.setattr(preconditioners, "SMALL", 0)
-    corrected = run()
+    def noted(farm, blocks, guesses=(), tolerance=0, **options):
+        tolerances.append(tolerance)
+        return solve(farm, blocks, guesses, tolerance, **options)
+
+    with monkeypatch.context() as patches:
+        patches.setattr(preconditioners, "SMALL", 0)
+        patches.setattr(Farm, "solve", noted)
+        corrected = parqb.reduce(cavity, 4, tol=1e-4, solver="fieldsplit", stability_check=False)
+    assert corrected.converged and min(tolerances) >= 1e-2
     exact = parqb.reduce(cavity, 4, init=corrected.rom, solver="direct", max_iter=1, stability_check=False)
-    assert corrected.converged and exact.report["pole_change"] < 2e-4
-    monkeypatch.setattr(Schedule, "corrects", False)
-    assert corrected.report["counts"]["iterations"] < run().report["counts"]["iterations"]
+    assert exact.report["pole_change"] < 2e-4
 
 
 @pytest.mark.slow

@@ -50,8 +50,9 @@ def random_start(target: Target, farm: Farm, order: int, seed: int, *, rough: bo
     """Poles spread geometrically between the system's rates, and random directions.
 
     Nothing depends on how the rows are distributed. Random quadratic and bilinear terms make the second
-    stage add directions, without which the first bases of a large order would be rounding noise. A `rough` start
-    suits a first sweep whose own Krylov solves are loose.
+    stage add directions, without which the first bases of a large order would be rounding noise.
+
+    A `rough` start suits a first sweep whose own Krylov solves are loose.
     """
     dynamics = target.dynamics
     slowest, fastest, response = rates(target, farm, _ROUGH if rough else _EXACT)
