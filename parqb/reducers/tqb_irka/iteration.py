@@ -135,7 +135,7 @@ class Iteration:
             return self._widen_clearance()
         latest = swept.result
         change = target.pole_change(model, latest)
-        self._changes = {"poles": change if may_converge else np.inf, "model": np.inf}
+        self._changes = {"poles": change if schedule.shows_the_poles else np.inf, "model": np.inf}
         if full and self._options.model_tol is not None:
             self._changes["model"] = model_change(target, model, latest)
         value = objective(target, model, swept.overlap)

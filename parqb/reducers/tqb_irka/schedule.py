@@ -23,6 +23,7 @@ _LOOSEST_TOLERANCE = 1e-3
 """Of a Krylov solve. Looser solutions would add mostly their own error to the recycled subspace."""
 _FIRST_TOLERANCE = 1e-2
 """The random start's solutions only seed the subspaces, which later sweeps correct."""
+_NEARLY = 10
 _LARGE_POLE_CHANGE = 0.1
 _SMALL_POLE_CHANGE = 1e-3
 """Below it convergence should be fast, so a full-size sweep that gains little blames the cheap ones."""
@@ -116,6 +117,11 @@ class Schedule:
         tolerance = self._tolerance()
         exact = tolerance == TIGHT or tolerance * self._state.condition <= 3 * self._tol
         return self.full and (exact or self.corrects)
+
+    @property
+    def shows_the_poles(self) -> bool:
+        """Whether its pole change can be trusted. One correction leaves a part of what the last one found."""
+        return self.may_converge and (not self.corrects or self._state.full_change < _NEARLY * self._tol)
 
     def full_solves(self) -> Solves:
         ready = self._inexact and self._recycler is not None and self._recycler.ready
