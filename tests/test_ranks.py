@@ -4,8 +4,9 @@ import pytest
 
 from tests.support.launch import ROOT, finish, start
 
-SWEEP = ["tests/parallel", "tests/reducers/test_sweep.py"]
-NUMERICS = ["tests/kernels", "tests/parallel", "tests/system", "tests/solvers", "tests/reducers"]
+SWEEP = ["tests/parallel/test_collectives.py", "tests/reducers/test_sweep.py"]
+NUMERICS = ["tests/kernels", "tests/parallel", "tests/system", "tests/solvers"]
+NUMERICS += [f"tests/reducers/test_{name}.py" for name in ("sweep", "iteration", "checkpoint", "stability")]
 # Ranks that outnumber the cores spend most of their time waiting for one another.
 TIME_LIMIT = 1800
 
