@@ -72,7 +72,7 @@ class Planner:
         system = self.system
         matrices = matrix_bytes(pencil) + ENTRY_BYTES * sum(map(nonzeros, [system.A11, *system.N]))
         matrices += real_copy_bytes(pencil, self.allocation.ranks)
-        compiled = system.H is not None and loading.wanted(system.H.is_large(order))
+        compiled = system.H is not None and loading.wanted(system.comm, system.H.is_large(order))
         tensor = (30 + 28 * compiled) * system.H.nonzeros if isinstance(system.H, SparseQuadratic) else 0
         per_rank = _PROCESS_BYTES + _NUMBERING_BYTES * system.n_v
         per_rank += _NUMBA_BYTES * (compiled or real_copy_bytes(pencil, 1) > 0)

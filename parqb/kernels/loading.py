@@ -20,10 +20,11 @@ def _choice() -> str:
     return choice
 
 
-def wanted(large: bool) -> bool:
-    """Whether this process would use kernels. Numba takes a second to load, which `large` work repays."""
+def wanted(comm: Any, large: bool) -> bool:
+    """Whether all ranks would use kernels. Numba takes a second to load, which `large` work repays."""
     choice = _choice()
-    return (choice == "always" or (choice == "auto" and large)) and find_spec("numba") is not None
+    here = (choice == "always" or (choice == "auto" and large)) and find_spec("numba") is not None
+    return all(comm.allgather(here))
 
 
 @cache
@@ -40,7 +41,7 @@ def load(name: str, comm: Any, large: bool) -> Any:
 
     Rank 0 goes first, so that the others find its compiled code in the cache and write nothing.
     """
-    if not all(comm.allgather(wanted(large))):
+    if not wanted(comm, large):
         return None
     _imported(name if comm.rank == 0 else "compiling")
     comm.Barrier()

@@ -12,6 +12,7 @@ from scipy.sparse import csr_matrix
 from parqb.kernels import loading
 from parqb.parallel.halo import Halo
 from parqb.parallel.layout import Layout
+from parqb.parallel.runtime import Comm
 
 COPY_ENTRY_BYTES = 12
 _LEAST_ENTRIES = 400_000
@@ -23,9 +24,9 @@ def is_large(entries: int, ranks: int) -> bool:
     return entries >= max(_LEAST_ENTRIES, _LEAST_ENTRIES_A_RANK * ranks)
 
 
-def copy_bytes(entries: int, ranks: int) -> int:
-    """What the copy of such a matrix would take on all its ranks."""
-    return COPY_ENTRY_BYTES * entries * loading.wanted(is_large(entries, ranks))
+def copy_bytes(comm: Comm, entries: int, ranks: int) -> int:
+    """What the copy of such a matrix would take on all its ranks. Collective."""
+    return COPY_ENTRY_BYTES * entries * loading.wanted(comm, is_large(entries, ranks))
 
 
 class RealRows:

@@ -50,7 +50,9 @@ def matrix_bytes(pencil: Pencil) -> int:
 def real_copy_bytes(pencil: Pencil, ranks: int) -> int:
     """What the matrices take besides, on so many ranks, where compiled kernels multiply by them."""
     return sum(
-        copy_bytes(nonzeros(part), ranks) for part in (pencil.E, pencil.A, pencil.A12, pencil.A21) if part
+        copy_bytes(pencil.comm, nonzeros(part), ranks)
+        for part in (pencil.E, pencil.A, pencil.A12, pencil.A21)
+        if part
     )
 
 

@@ -24,7 +24,7 @@ def test_small_work_does_without_and_a_wrong_choice_is_refused(comm, monkeypatch
 
 @pytest.mark.ranks
 def test_if_one_rank_cannot_load_numba_all_do_without(comm, monkeypatch):
-    monkeypatch.setattr(loading, "wanted", lambda large: True)
+    monkeypatch.setattr(loading, "wanted", lambda comm, large: True)
     last = comm.rank == comm.size - 1
     monkeypatch.setattr(loading, "_imported", lambda name: "ImportError: too new" if last else pytest)
     with warnings.catch_warnings(record=True) as caught:

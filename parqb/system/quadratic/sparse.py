@@ -37,7 +37,7 @@ class SparseQuadratic(Quadratic):
         both = Triplets(np.r_[i, i], np.r_[j, k], np.r_[k, j], np.r_[half, half])
         self._tensor = RowTensor(layout, both)
         self.nonzeros: int = layout.comm.allreduce(sum(batch.entries.nnz for batch in self._tensor.batches))
-        self._always_compiled = all(layout.comm.allgather(loading.wanted(large=False)))
+        self._always_compiled = loading.wanted(layout.comm, large=False)
         self._compiled_tensors: dict[RowTensor, CompiledRows | None] = {}
 
     @cached_property
