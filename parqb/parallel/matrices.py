@@ -92,6 +92,11 @@ def unpack(block: np.ndarray, columns: int | None = None) -> np.ndarray:
     return np.ascontiguousarray(block, np.complex128).view(np.float64)[:, :columns]
 
 
+def real_span(block: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Real columns that span solutions at these shifts, and their conjugates."""
+    return np.hstack([block.real, block.imag[:, shifts.imag != 0]])
+
+
 def _on_every_rank(matrix: Mat) -> bool:
     """Whether each has rows and columns. A block product crashes on a rank that has none."""
     return all(

@@ -8,7 +8,7 @@ import numpy as np
 
 from parqb.errors import InputError, SolverError
 from parqb.linearised.dynamics import Dynamics
-from parqb.parallel.matrices import multiply
+from parqb.parallel.matrices import multiply, real_span
 from parqb.parallel.messenger import Messenger
 from parqb.parallel.stopping import Interrupted, StopRequest
 from parqb.reference.galerkin import GalerkinModel
@@ -110,7 +110,7 @@ class Reference:
 
     def _solved(self, corrections: Corrections) -> np.ndarray:
         solutions = self._farm.solve_block(corrections.shifts, corrections.block, tolerance=_LOOSE)
-        return np.hstack([solutions.real, solutions.imag[:, corrections.shifts.imag != 0]])
+        return real_span(solutions, corrections.shifts)
 
     def _input_rate(self) -> float:
         """How fast the flow answers an impulse at first."""

@@ -4,12 +4,10 @@ Run it as: scripts/run python scripts/benchmarks/against_release.py FOLDER DATA 
 FOLDER are reused.
 """
 
-import argparse
 import json
-from pathlib import Path
 
 import numpy as np
-from commands import HERE, reduce, timed, version
+from commands import HERE, command_line, reduce, timed, version
 from large_3d import GIB, PAPER_INPUT, system
 from launching import launch, verdict
 from speed import FILES
@@ -145,15 +143,10 @@ def planar(folder, data):
 PARTS = {part.__name__: part for part in (contractions, planar, reynolds400, cells16, simulation, cells24)}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("data", type=Path, help="the folder with the files of Behr, Benner and Heiland")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
-    given = parser.parse_args()
-    given.folder.mkdir(parents=True, exist_ok=True)
+    folder, data, only = command_line(__doc__, PARTS)
     # The first use of each kernel compiles it, which happens once for an installation.
     launch(
         1, "-c", "import parqb.kernels.dense, parqb.kernels.row_matrices, parqb.kernels.sparse", accept=(0, 1)
     )
-    for name in given.only:
-        PARTS[name](given.folder.resolve(), given.data.resolve())
+    for name in only:
+        PARTS[name](folder, data)

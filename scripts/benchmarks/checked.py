@@ -4,14 +4,12 @@ Run it as: scripts/run python scripts/benchmarks/checked.py FOLDER DATA [--only 
 history. Systems and full simulations in FOLDER are reused.
 """
 
-import argparse
 import json
 import warnings
-from pathlib import Path
 
 import numpy as np
 from checked_cases import STEPS, TEST_INPUTS, test_signals, write_lifted
-from commands import HERE, command, reduce
+from commands import HERE, command, command_line, reduce
 from large_3d import GIB, PAPER_INPUT, system
 from launching import launch, verdict
 
@@ -170,13 +168,8 @@ def reynolds(folder, data):
 PARTS = {part.__name__: part for part in (error, paper, reynolds, large, large_error, million, estimate)}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("data", type=Path, help="the folder with the files of Behr, Benner and Heiland")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
-    arguments = parser.parse_args()
-    arguments.folder.mkdir(parents=True, exist_ok=True)
+    folder, data, only = command_line(__doc__, PARTS)
     # `estimate` starts MPI in this process, after which no launcher can be started, so it comes last.
     for name in PARTS:
-        if name in arguments.only:
-            PARTS[name](arguments.folder.resolve(), arguments.data.resolve())
+        if name in only:
+            PARTS[name](folder, data)

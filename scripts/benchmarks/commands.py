@@ -1,5 +1,6 @@
 """Timed parqb commands, of this checkout or of the first release. That needs a clone with its history."""
 
+import argparse
 import io
 import json
 import os
@@ -14,6 +15,17 @@ from launching import launch
 
 RELEASE = "a4ab175"
 HERE = Path(__file__).resolve().parent
+
+
+def command_line(description, parts):
+    """The working folder, which is made, the folder of the data, and the names of the parts to run."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("data", type=Path, help="the folder with the files of Behr, Benner and Heiland")
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    given = parser.parse_args()
+    given.folder.mkdir(parents=True, exist_ok=True)
+    return given.folder.resolve(), given.data.resolve(), given.only
 
 
 @contextmanager

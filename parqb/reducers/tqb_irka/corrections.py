@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from parqb.parallel.matrices import real_span
 from parqb.reducers.tqb_irka.recycling import Recycler
 from parqb.reducers.tqb_irka.sweep import sylvester_solutions
 from parqb.reducers.tqb_irka.target import Iterate, Target
@@ -62,6 +63,6 @@ def correct(target: Target, model: Iterate, recycler: Recycler, farm: Farm, tole
     blocks = farm.solve(blocks, tolerance=_REDUCTION)
     farm.free_work_space()
     with target.watch.phase("recycling"):
-        blocks = [np.hstack([block.real, block.imag[:, shifts.imag != 0]]) for block in blocks]
+        blocks = [real_span(block, shifts) for block in blocks]
         for subspace in recycler.sides:
             subspace.extend(blocks.pop(0), _DEPENDENT)
