@@ -1,10 +1,18 @@
 """Many small dense products."""
 
 import numpy as np
-from numba import float64, int32, int64
+from numba import boolean, float64, int32, int64
 
 from parqb.kernels.compiling import given, kernel
-from parqb.kernels.tiles import WIDTH, address, next_height, next_width, summed_tile
+from parqb.kernels.tiles import (
+    WIDTH,
+    added_tile,
+    address,
+    gathered_tile,
+    next_height,
+    next_width,
+    summed_tile,
+)
 
 _STACK = given(float64, 3, "A")
 
@@ -36,6 +44,87 @@ def summed_products(
     assert out.shape[1:] == (A.shape[1], B.shape[2]) and A.shape[2] == B.shape[1] and len(pointers) > len(out)
     _summed(A, B if B.strides[2] == 8 else np.ascontiguousarray(B), pointers, lefts, rights, out)
     return out
+
+
+@kernel(given(float64, 2), _STACK, given(int64), given(int32), given(int32), float64[:, ::1])
+def _added(
+    A: np.ndarray, B: np.ndarray, pointers: np.ndarray, lefts: np.ndarray, targets: np.ndarray, C: np.ndarray
+) -> None:
+    (count, depth, columns), (b_next, b_row, _) = B.shape, B.strides
+    left = address(A), 8 * depth, 8
+    for n in range(count):
+        j = 0
+        while j < columns:
+            width, s = next_width(columns - j, WIDTH), pointers[n]
+            target, right = (address(C) + 8 * j, 8 * columns), (address(B) + n * b_next + 8 * j, b_row)
+            while s < pointers[n + 1]:
+                height = next_height(pointers[n + 1] - s)
+                added_tile(
+                    (height, width, depth),
+                    target,
+                    left,
+                    right,
+                    address(targets) + 4 * s,
+                    address(lefts) + 4 * s,
+                )
+                s += height
+            j += width
+
+
+def add_products(
+    A: np.ndarray,
+    B: np.ndarray,
+    pointers: np.ndarray,
+    lefts: np.ndarray,
+    targets: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """out[targets[s]] += A[lefts[s]] B[n], for s from pointers[n] to pointers[n + 1]. Indices are trusted."""
+    assert B.shape[1:] == (A.shape[1], out.shape[1]) and len(pointers) > len(B)
+    _added(A, B if B.strides[2] == 8 else np.ascontiguousarray(B), pointers, lefts, targets, out)
+
+
+@kernel(given(float64, 2), given(float64, 2, "A"), given(int64), given(int32), boolean, float64[:, :, ::1])
+def _gathered(
+    A: np.ndarray, B: np.ndarray, pointers: np.ndarray, rights: np.ndarray, whole: bool, C: np.ndarray
+) -> None:
+    (count, rows, columns), c_row = C.shape, 8 * C.shape[2]
+    for n in range(count):
+        first, j = pointers[n], 0
+        a, depth = address(A) + (0 if whole else 8 * rows * first), pointers[n + 1] - first
+        while j < columns:
+            width, i = next_width(columns - j, WIDTH), 0
+            while i < rows:
+                height = next_height(rows - i)
+                target, right = (
+                    (address(C) + (n * rows + i) * c_row + 8 * j, c_row),
+                    (address(B) + 8 * j, B.strides[0]),
+                )
+                gathered_tile(
+                    (height, width, depth),
+                    target,
+                    (a + 8 * i, 8, 8 * rows),
+                    right,
+                    address(rights) + 4 * first,
+                )
+                i += height
+            j += width
+
+
+def gathered_products(
+    A: np.ndarray,
+    B: np.ndarray,
+    pointers: np.ndarray,
+    rights: np.ndarray,
+    out: np.ndarray,
+    whole: bool = False,
+) -> None:
+    """out[n] = A[s]ᵀ B[rights[s]], for the range s of pointers[n] to pointers[n + 1]. Indices are trusted.
+
+    With `whole`, all of A stands for A[s].
+    """
+    assert out.shape[1:] == (A.shape[1], B.shape[1]) and len(pointers) > len(out)
+    _gathered(A, B if B.strides[1] == 8 else np.ascontiguousarray(B), pointers, rights, whole, out)
 
 
 def matmul(A: np.ndarray, B: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:

@@ -1,21 +1,32 @@
 """Products of a real CSR matrix, or of its transpose, with a real block."""
 
+from typing import Any
+
 import numpy as np
-from numba import float64, int32, int64, uint32, uint64
+from numba import boolean, float64, int32, int64, uint32, uint64
 from scipy.sparse import csr_matrix
 
 from parqb.kernels.compiling import given, kernel
-from parqb.kernels.tiles import ROW_WIDTH, add_to_pair, address, gathered_row, next_width
+from parqb.kernels.tiles import (
+    ROW_WIDTH,
+    address,
+    gathered_row,
+    next_scattered_width,
+    next_width,
+    scattered_row,
+)
 
-_MATRIX = given(int64), given(int32), given(float64)
+_PRODUCT = given(int64), given(int32), given(float64), given(float64, 2), float64[:, ::1], boolean
+"""A matrix, a block X and a block Y that may be the same, and whether the last row comes first."""
 
 
-@kernel(*_MATRIX, given(float64, 2), float64[:, ::1])
+@kernel(*_PRODUCT)
 def _gather(
-    pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, X: np.ndarray, Y: np.ndarray
+    pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, X: np.ndarray, Y: np.ndarray, upward: bool
 ) -> None:
     columns, a, x, y, j = X.shape[1], address(values), address(X), address(Y), address(indices)
-    for i in range(len(Y)):
+    for n in range(len(Y)):
+        i = len(Y) - 1 - n if upward else n
         first, done = pointers[i], 0
         while done < columns:
             width = next_width(columns - done, ROW_WIDTH)
@@ -24,14 +35,15 @@ def _gather(
             done += width
 
 
-@kernel(*_MATRIX, given(float64, 2), float64[:, ::1])
+@kernel(*_PRODUCT)
 def _gather_few(
-    pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, X: np.ndarray, Y: np.ndarray
+    pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, X: np.ndarray, Y: np.ndarray, upward: bool
 ) -> None:
     """For one column or two, where a single sum would wait for its own last term."""
     # Unsigned indices spare Numba's test for negative ones.
     x, columns, one, two = X.reshape(-1), uint64(X.shape[1]), uint64(1), uint64(2)
-    for i in range(len(Y)):
+    for turn in range(len(Y)):
+        i = len(Y) - 1 - turn if upward else turn
         k, end, a, b, c, d = uint64(pointers[i]), uint64(pointers[i + 1]), 0.0, 0.0, 0.0, 0.0
         while k + one < end:
             m, n, u, v = uint32(indices[k]), uint32(indices[k + one]), values[k], values[k + one]
@@ -47,26 +59,24 @@ def _gather_few(
         Y[i, 0] = a + c
 
 
-@kernel(*_MATRIX, given(float64, 2), float64[:, ::1])
+@kernel(*_PRODUCT)
 def _scatter(
-    pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, X: np.ndarray, Y: np.ndarray
+    pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, X: np.ndarray, Y: np.ndarray, upward: bool
 ) -> None:
-    columns, y = X.shape[1], address(Y)
-    for i in range(len(X)):
-        entries = range(uint64(pointers[i]), uint64(pointers[i + 1]))
-        if columns == 2:
-            first, second = X[i, 0], X[i, 1]
-            for k in entries:
-                add_to_pair(y + 16 * indices[k], values[k], first, second)
-        elif columns == 1:
-            first = X[i, 0]
-            for k in entries:
-                Y[uint32(indices[k]), 0] += values[k] * first
-        else:
-            for k in entries:
-                j, value = uint32(indices[k]), values[k]
-                for column in range(columns):
-                    Y[j, column] += value * X[i, column]
+    columns, a, x, y, j = X.shape[1], address(values), address(X), address(Y), address(indices)
+    for n in range(len(X)):
+        i = len(X) - 1 - n if upward else n
+        first, done = pointers[i], 0
+        while done < columns:
+            width = next_scattered_width(columns - done)
+            shape, source = (1, width, pointers[i + 1] - first), (x + 8 * (i * columns + done), 0)
+            target = y + 8 * done, 8 * columns
+            scattered_row(shape, target, (a + 8 * first, 0, 8), source, j + 4 * first, x == y)
+            done += width
+
+
+def _gather_for(block: np.ndarray) -> Any:
+    return _gather_few if block.shape[1] in (1, 2) else _gather
 
 
 class Rows:
@@ -84,12 +94,17 @@ class Rows:
         """The product from row `start` on, or as much of that as fills `out`."""
         out = np.empty((self.shape[0] - start, block.shape[1])) if out is None else out
         assert block.shape == (self.shape[1], out.shape[1]) and start + len(out) <= self.shape[0]
-        gather = _gather_few if out.shape[1] in (1, 2) else _gather
-        gather(self._arrays[0][start:], *self._arrays[1:], np.ascontiguousarray(block, np.float64), out)
+        block = np.ascontiguousarray(block, np.float64)
+        _gather_for(out)(self._arrays[0][start:], *self._arrays[1:], block, out, False)
         return out
 
     def transposed_product(self, block: np.ndarray) -> np.ndarray:
         assert len(block) == self.shape[0]
         product = np.zeros((self.shape[1], block.shape[1]))
-        _scatter(*self._arrays, np.ascontiguousarray(block, np.float64), product)
+        _scatter(*self._arrays, np.ascontiguousarray(block, np.float64), product, False)
         return product
+
+    def substitute(self, block: np.ndarray, upward: bool, transpose: bool) -> None:
+        """Replace each row of `block` in turn by that row of the product. Or do the transpose of all that."""
+        assert self.shape == (len(block),) * 2
+        (_scatter if transpose else _gather_for(block))(*self._arrays, block, block, upward != transpose)

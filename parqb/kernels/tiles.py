@@ -52,34 +52,53 @@ def _index(builder: Any, address: Any, n: Any) -> Any:
     return builder.zext(builder.load(_pointer(builder, _INT32, address, (n, _INT64(4)))), _INT64)
 
 
+def _spread(builder: Any, vector: Any, pointer: Any) -> Any:
+    """The number at `pointer`, in every lane."""
+    first = builder.insert_element(vector(ir.Undefined), builder.load(pointer), _INT32(0))
+    return builder.shuffle_vector(first, vector(ir.Undefined), ir.VectorType(_INT32, vector.count)(None))
+
+
+def _add_product(builder: Any, total: Any, left: Any, right: Any) -> None:
+    product = builder.fmul(left, right, flags=["contract"])
+    builder.store(builder.fadd(builder.load(total, align=8), product, flags=["contract"]), total, align=8)
+
+
 _Terms = Callable[[], Any]
 """Makes a loop, whose body gets the steps to a column of A and the steps to a row of B."""
 
 
-def _emit_tile(builder: Any, size: tuple[int, int, int], arguments: list[Any], terms: _Terms) -> None:
+def _emit_tile(
+    builder: Any, size: tuple[int, int, int], arguments: list[Any], terms: _Terms, indexed: bool
+) -> None:
     """The last vector of a row ends with the row. It may overlap the one before, and agrees with it there."""
     (height, vectors, lanes), ((_, width, _), (c, c_row), (a, a_row, _), (b, _)) = size, arguments[:4]
     vector = ir.VectorType(_DOUBLE, lanes)
     starts = [*(_INT64(lanes * n) for n in range(vectors - 1)), builder.sub(width, _INT64(lanes))]
-    columns, blank = [(start, _INT64(8)) for start in starts], vector(ir.Undefined)
+    columns = [(start, _INT64(8)) for start in starts]
     sums = [[cgutils.alloca_once_value(builder, vector(None)) for _ in columns] for _ in range(height)]
+    c_rows = a_rows = [_INT64(i) for i in range(height)]
+    if indexed:
+        c_rows, a_rows = ([_index(builder, indices, i) for i in a_rows] for indices in arguments[4:])
     with terms() as (to_a, to_b):
         right = [builder.load(_pointer(builder, vector, b, *to_b, column), align=8) for column in columns]
-        for i, row in enumerate(sums):
-            number = builder.load(_pointer(builder, _DOUBLE, a, *to_a, (_INT64(i), a_row)))
-            first = builder.insert_element(blank, number, _INT32(0))
-            factor = builder.shuffle_vector(first, blank, ir.VectorType(_INT32, lanes)(None))
+        for i, row in zip(a_rows, sums, strict=True):
+            factor = _spread(builder, vector, _pointer(builder, _DOUBLE, a, *to_a, (i, a_row)))
             for total, entries in zip(row, right, strict=True):
-                product = builder.fmul(factor, entries, flags=["contract"])
-                builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
-    for i, row in enumerate(sums):
-        for total, column in zip(row, columns, strict=True):
-            builder.store(
-                builder.load(total), _pointer(builder, vector, c, (_INT64(i), c_row), column), align=8
-            )
+                _add_product(builder, total, factor, entries)
+    for i, row in zip(c_rows, sums, strict=True):
+        places = [_pointer(builder, vector, c, (i, c_row), column) for column in columns]
+        results = [builder.load(total) for total in row]
+        if indexed:
+            results = [
+                builder.fadd(builder.load(p, align=8), x) for p, x in zip(places, results, strict=True)
+            ]
+        for place, result in zip(places, results, strict=True):
+            builder.store(result, place, align=8)
 
 
-def _emit_tiles(builder: Any, most: tuple[int, int], arguments: list[Any], terms: _Terms) -> None:
+def _emit_tiles(
+    builder: Any, most: tuple[int, int], arguments: list[Any], terms: _Terms, indexed: bool = False
+) -> None:
     """One tile for each shape up to `most`, and a jump to the one that is asked for."""
     (height, width, _), end = arguments[0], builder.append_basic_block()
     switch = builder.switch(builder.add(builder.mul(height, _INT64(most[1])), width), end)
@@ -90,7 +109,7 @@ def _emit_tiles(builder: Any, most: tuple[int, int], arguments: list[Any], terms
             if (size := (rows, -(-columns // lanes), lanes)) not in blocks:
                 blocks[size] = builder.append_basic_block()
                 builder.position_at_end(blocks[size])
-                _emit_tile(builder, size, arguments, terms)
+                _emit_tile(builder, size, arguments, terms, indexed)
                 builder.branch(end)
             switch.add_case(_INT64(rows * most[1] + columns), blocks[size])
     builder.position_at_end(end)
@@ -121,6 +140,24 @@ def summed_tile(
     return types.void(_TRIPLE, _PAIR, _TRIPLE, _PAIR, _PAIR, _PAIR, types.int64), emit
 
 
+@intrinsic
+def added_tile(_: Any, shape: Any, target: Any, left: Any, right: Any, targets: Any, lefts: Any) -> Any:
+    """C[targets] += A[lefts] B, given the addresses of the 32-bit indices."""
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        arguments = [cgutils.unpack_tuple(builder, item) for item in given[:4]]
+        (_, _, depth), _, (_, _, a_column), (_, b_row) = arguments
+
+        @contextmanager
+        def terms() -> Iterator[Any]:
+            with cgutils.for_range(builder, depth) as k:
+                yield [(k.index, a_column)], [(k.index, b_row)]
+
+        _emit_tiles(builder, (HEIGHT, WIDTH), [*arguments, *given[4:]], terms, indexed=True)
+
+    return types.void(_TRIPLE, _PAIR, _TRIPLE, _PAIR, types.int64, types.int64), emit
+
+
 def _gathering(most: tuple[int, int]) -> Any:
     @intrinsic
     def tile(_: Any, shape: Any, target: Any, left: Any, right: Any, indices: Any) -> Any:
@@ -145,25 +182,42 @@ def _gathering(most: tuple[int, int]) -> Any:
 gathered_tile, gathered_row = _gathering((HEIGHT, WIDTH)), _gathering((1, ROW_WIDTH))
 
 
+@register_jitable
+def next_scattered_width(remaining: int) -> int:
+    """The columns of the next `scattered_row`, which has whole vectors only."""
+    return min(remaining - remaining % _LANES, ROW_WIDTH) if remaining >= _LANES else min(remaining, 2)
+
+
 @intrinsic
-def add_to_pair(_: Any, target: Any, factor: Any, first: Any, second: Any) -> Any:
-    """Add factor · (first, second) to the two numbers at an address, as one vector."""
+def scattered_row(_: Any, shape: Any, target: Any, left: Any, right: Any, indices: Any, moves: Any) -> Any:
+    """C[indices] += Aᵀ B, for one row of A and one of B. With `moves`, that row of B is cleared first."""
 
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> None:
-        vector = ir.VectorType(_DOUBLE, 2)
+        arguments = [cgutils.unpack_tuple(builder, item) for item in given[:4]]
+        (_, width, depth), (c, c_row), (a, _, a_column), (b, _) = arguments
+        end = builder.append_basic_block()
+        switch = builder.switch(width, end)
+        for count in (1, 2, *range(_LANES, ROW_WIDTH + 1, _LANES)):
+            switch.add_case(_INT64(count), block := builder.append_basic_block())
+            builder.position_at_end(block)
+            vector = ir.VectorType(_DOUBLE, min(count, _LANES))
+            columns = [(_INT64(start), _INT64(8)) for start in range(0, count, _LANES)]
+            sources = [_pointer(builder, vector, b, column) for column in columns]
+            row = [builder.load(source, align=8) for source in sources]
+            with builder.if_then(given[5]):
+                for source in sources:
+                    builder.store(vector(None), source, align=8)
+            with cgutils.for_range(builder, depth) as k:
+                factor = _spread(builder, vector, _pointer(builder, _DOUBLE, a, (k.index, a_column)))
+                index = _index(builder, given[4], k.index)
+                for entries, column in zip(row, columns, strict=True):
+                    _add_product(
+                        builder, _pointer(builder, vector, c, (index, c_row), column), factor, entries
+                    )
+            builder.branch(end)
+        builder.position_at_end(end)
 
-        def pair(low: Any, high: Any) -> Any:
-            return builder.insert_element(
-                builder.insert_element(vector(None), low, _INT32(0)), high, _INT32(1)
-            )
-
-        pointer = _pointer(builder, vector, given[0])
-        product = builder.fmul(pair(given[1], given[1]), pair(*given[2:]), flags=["contract"])
-        builder.store(
-            builder.fadd(builder.load(pointer, align=8), product, flags=["contract"]), pointer, align=8
-        )
-
-    return types.void(types.int64, types.float64, types.float64, types.float64), emit
+    return types.void(_TRIPLE, _PAIR, _TRIPLE, _PAIR, types.int64, types.boolean), emit
 
 
 @register_jitable

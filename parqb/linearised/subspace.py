@@ -22,6 +22,11 @@ def _strongest(R: np.ndarray, most: int, floor: float) -> np.ndarray:
     return directions[:count].T / values[:count]
 
 
+def combined(basis: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """basis · coefficients. BLAS takes half the time this way round, for a tall basis stored by columns."""
+    return (coefficients.T @ basis.T).T
+
+
 def new_directions(
     layout: Layout,
     basis: np.ndarray,
@@ -40,7 +45,8 @@ def new_directions(
 
     def without_basis(block: np.ndarray) -> np.ndarray:
         for _ in range(2):
-            block = block - basis @ layout.inner(basis, block if masses is None else masses[:, None] * block)
+            parts = layout.inner(basis, block if masses is None else masses[:, None] * block)
+            block = block - combined(basis, parts)
         return block
 
     floor, block = negligible * layout.norm(root * candidates), without_basis(candidates)
@@ -86,7 +92,7 @@ class _Columns:
         old, self.block = self.block, self._room[:, : directions.shape[1]]
         for start in range(0, len(old), _ROWS_A_STRIP):
             strip = slice(start, start + _ROWS_A_STRIP)
-            self.block[strip] = (directions.T @ old[strip].T).T
+            self.block[strip] = combined(old[strip], directions)
 
 
 class Subspace:

@@ -8,6 +8,8 @@ from parqb.parallel.runtime import MPI, Comm
 from parqb.parallel.shares import even_offsets
 from parqb.parallel.watchdog import beat
 
+_ROWS_A_STRIP, _NARROW = 320, 24
+
 
 def exchange(comm: Comm, rows: np.ndarray, sent: Sequence[int], received: Sequence[int]) -> np.ndarray:
     """Send the next `sent[q]` rows to each rank q, and return the rows that arrive, in rank order."""
@@ -44,6 +46,21 @@ def total(comm: Comm, part: np.ndarray) -> np.ndarray:
     return part
 
 
+def _by_strips(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """leftᵀ right. OpenBLAS multiplies small matrices without copying them, which halves a narrow product."""
+    strips = len(left) // _ROWS_A_STRIP
+    if (
+        strips < 8
+        or left.ndim != 2
+        or right.ndim != 2
+        or not 1 < min(left.shape[1], right.shape[1]) <= _NARROW
+    ):
+        return left.T @ right
+    end = strips * _ROWS_A_STRIP
+    lefts, rights = (block[:end].reshape(strips, _ROWS_A_STRIP, block.shape[1]) for block in (left, right))
+    return (lefts.transpose(0, 2, 1) @ rights).sum(axis=0) + left[end:].T @ right[end:]
+
+
 class Layout:
     """Consecutive rows dealt to the ranks of a communicator in order."""
 
@@ -77,7 +94,7 @@ class Layout:
 
     def inner(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """leftᵀ right, without conjugation, on every rank."""
-        product = np.asarray(left.T @ right)
+        product = np.asarray(_by_strips(left, right))
         return total(self.comm, product).reshape(product.shape)
 
     def column_norms(self, block: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Real matrices in PETSc, whichever scalar type it was built with."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.sparse import csr_matrix
 
@@ -55,14 +57,14 @@ def nonzeros(matrix: Mat) -> int:
     return int(matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
 
 
-def speed_up(matrix: Mat, comm: Comm) -> bool:
-    """Give a real matrix the copy that makes `multiply` faster, if that pays. Collective.
+def speed_up(matrix: Mat, comm: Comm, large: bool = False) -> bool:
+    """Give a real matrix the copy that makes `multiply` faster, if it or the work is `large`. Collective.
 
     The copy goes when the matrix is destroyed. Call this again whenever the entries have changed.
     """
     if _real_rows(matrix) is None:
         drop_copy(matrix)
-        kernels = loading.load("sparse", comm, is_large(nonzeros(matrix), comm.size))
+        kernels = loading.load("sparse", comm, large or is_large(nonzeros(matrix), comm.size))
         if kernels is None:
             return False
         copy = RealRows(to_rows(matrix), Layout(comm, matrix.getLocalSize()[1]), kernels)
@@ -90,6 +92,17 @@ def pack(block: np.ndarray) -> np.ndarray:
 def unpack(block: np.ndarray, columns: int | None = None) -> np.ndarray:
     """Each complex column as its real and its imaginary part."""
     return np.ascontiguousarray(block, np.complex128).view(np.float64)[:, :columns]
+
+
+def by_real_columns(
+    action: Callable[[np.ndarray, bool], np.ndarray], x: np.ndarray, transpose: bool
+) -> np.ndarray:
+    """A real linear map of real blocks, applied to a block or a vector that may be complex."""
+    if x.ndim == 1:
+        return by_real_columns(action, x[:, None], transpose)[:, 0]
+    if np.iscomplexobj(x):
+        return pack(action(unpack(x), transpose))
+    return action(np.asarray(x, np.float64), transpose)
 
 
 def real_span(block: np.ndarray, shifts: np.ndarray) -> np.ndarray:
@@ -136,9 +149,7 @@ def multiply(matrix: Mat, block: np.ndarray, *, transpose: bool = False) -> np.n
     if block.ndim == 1:
         return multiply(matrix, block[:, None], transpose=transpose)[:, 0]
     if (copy := _real_rows(matrix)) is not None:
-        if np.iscomplexobj(block):
-            return pack(copy.product(unpack(block), transpose))
-        return copy.product(np.asarray(block, np.float64), transpose)
+        return by_real_columns(copy.product, block, transpose)
     if COMPLEX and not np.iscomplexobj(block):
         return unpack(multiply(matrix, pack(block), transpose=transpose), block.shape[1])
     if not COMPLEX and np.iscomplexobj(block):

@@ -30,25 +30,35 @@ def copy_bytes(comm: Comm, entries: int, ranks: int) -> int:
 
 
 class RealRows:
-    """Takes over a rank's `rows`, whose columns are global and distributed as `columns` says. Collective."""
+    """Takes over a rank's `rows`, whose columns are global and distributed as `columns` says. Collective.
+
+    The few entries in other ranks' columns are kept apart, so that a product need not copy its block.
+    """
 
     def __init__(self, rows: csr_matrix, columns: Layout, kernels: Any) -> None:
-        self._own = own = columns.local_size
-        indices = rows.indices
-        foreign = np.flatnonzero((indices < columns.start) | (indices >= columns.stop))
-        ghosts, places = np.unique(indices[foreign], return_inverse=True)
-        indices -= columns.start
-        indices[foreign] = own + places
+        foreign = np.flatnonzero((rows.indices < columns.start) | (rows.indices >= columns.stop))
+        ghosts, places = np.unique(rows.indices[foreign], return_inverse=True)
+        self._border, numbers = np.unique(
+            np.searchsorted(rows.indptr, foreign, "right") - 1, return_inverse=True
+        )
+        self._outer = kernels.Rows(
+            csr_matrix((rows.data[foreign], (numbers, places)), (len(self._border), len(ghosts)))
+        )
         self._halo = Halo(columns, ghosts) if columns.comm.size > 1 else None
-        self._rows = kernels.Rows(
-            csr_matrix((rows.data, indices, rows.indptr), (rows.shape[0], own + len(ghosts)))
+        rows.data[foreign] = 0
+        rows.eliminate_zeros()
+        rows.indices -= columns.start
+        self._inner = kernels.Rows(
+            csr_matrix((rows.data, rows.indices, rows.indptr), (rows.shape[0], columns.local_size))
         )
 
     def product(self, block: np.ndarray, transpose: bool) -> np.ndarray:
         """For this rank's rows of a real block."""
-        if not transpose:
-            return self._rows.product(
-                block if self._halo is None else np.vstack([block, self._halo.gather(block)])
-            )
-        near = self._rows.transposed_product(block)
-        return near if self._halo is None else self._halo.scatter_add(near[self._own :], near[: self._own])
+        if self._halo is None:
+            return self._inner.transposed_product(block) if transpose else self._inner.product(block)
+        if transpose:
+            outer = self._outer.transposed_product(block[self._border])
+            return self._halo.scatter_add(outer, self._inner.transposed_product(block))
+        outer, product = self._outer.product(self._halo.gather(block)), self._inner.product(block)
+        product[self._border] += outer
+        return product

@@ -111,11 +111,26 @@ class Farm(Destroyable):
             own = [groups.deal(self._layout, block, self._group_of_shift) for block in (*blocks, *guesses)]
             self._watch.counts["exchanged_bytes"] += sum(b.nbytes for b in (*blocks, *blocks, *guesses))
         found = [np.empty(own[0].shape, complex) for _ in blocks]
+        unsolved = np.ones((len(blocks), own[0].shape[1]), bool)
         catch = Exception if groups.comm.size == 1 else ParqbError
         with self._watch.phase("waiting"), together(groups.world, catch), self._watch.phase("solves"):
-            for columns, task in self._turns:
+            mine = np.flatnonzero(self._group_of_shift == groups.own)
+            for columns in () if guesses or not len(mine) else solver.batches(self._shifts[mine], tolerance):
+                for index, solutions in enumerate(found):
+                    self._between_solves(groups.comm)
+                    solutions[:, columns], solved, iterations = solver.solve_batch(
+                        self._shifts[mine[columns]],
+                        own[index].take(columns, axis=1),
+                        transposed[index],
+                        tolerance,
+                    )
+                    unsolved[index, columns] = ~solved
+                    self._iterations[mine[columns]] += iterations / groups.comm.size
+            for turn, task in self._turns:
                 shift, before = self._shifts[task[0]], solver.counts["iterations"]
                 for index, solutions in enumerate(found):
+                    if not len(columns := turn[unsolved[index, turn]]):
+                        continue
                     self._between_solves(groups.comm)
                     rhs = own[index][:, columns]
                     guess = own[len(blocks) + index][:, columns] if guesses else None

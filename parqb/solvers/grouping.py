@@ -9,7 +9,7 @@ from parqb.parallel.shares import even_offsets
 SPEED_EXPONENT = {"direct": 0.5, "fieldsplit": 0.9}
 """A group of g ranks is taken to be g to this power times as fast as one rank."""
 
-_SHIFTS_FOR_BALANCE = 2
+_SHIFTS_A_BATCH = 6
 _ROWS_FOR_KRYLOV = 20_000
 
 
@@ -18,9 +18,9 @@ def most_groups(solver: str, order: int, ranks: int, n_v: int) -> int:
     shifts = (order + 1) // 2
     if solver == "direct":
         return min(ranks, shifts)
-    # Krylov solves differ in cost, so a group needs several shifts to balance. Larger groups pay in
-    # messages, and in the rows by which the ranks' incomplete factors overlap.
-    wanted = max(shifts // _SHIFTS_FOR_BALANCE, -(-ranks * _ROWS_FOR_KRYLOV // n_v))
+    # A group needs several shifts to fill a batch, and to even out the costs of Krylov solves. Larger
+    # groups pay in messages, and in the rows by which the ranks' incomplete factors overlap.
+    wanted = max(shifts // _SHIFTS_A_BATCH, -(-ranks * _ROWS_FOR_KRYLOV // n_v))
     return max(1, min(ranks, shifts, wanted))
 
 

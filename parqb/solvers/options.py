@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from parqb.parallel.runtime import PETSc
 
 _MUMPS = ("mat_mumps_",)
-_WITHOUT_PREFIX = {
+WITHOUT_PREFIX = {
     "direct_": (*_MUMPS, "mat_superlu_", "pc_factor_", "ksp_view", "ksp_monitor", "ksp_converged_reason"),
     "krylov_": ("ksp_", "pc_fieldsplit_", "fieldsplit_"),
 }
@@ -17,7 +17,7 @@ _WITHOUT_PREFIX = {
 def default_options(prefix: str, defaults: Mapping[str, object]) -> Iterator[None]:
     """Within the block, put into PETSc's database each option that the user has not set."""
     database = PETSc.Options()
-    general = [name for name in database.getAll() if name.startswith(_WITHOUT_PREFIX.get(prefix, _MUMPS))]
+    general = [name for name in database.getAll() if name.startswith(WITHOUT_PREFIX.get(prefix, _MUMPS))]
     added = []
     for name, value in {
         **defaults,

@@ -9,9 +9,10 @@ import numpy as np
 
 from parqb.parallel.lifetime import Destroyable
 from parqb.parallel.matrices import pack, unpack
-from parqb.parallel.runtime import COMPLEX, destroy
+from parqb.parallel.runtime import COMPLEX
 from parqb.solvers import scalars
 from parqb.solvers.pencil import Pencil
+from parqb.solvers.set_ups import SetUps
 
 TIGHT = 1e-11
 """The relative residual asked of a solve that is meant to be exact."""
@@ -56,11 +57,9 @@ class ShiftedSolver(Destroyable):
 
     def __init__(self, pencil: Pencil, capacity: int = 1) -> None:
         self.pencil = pencil
-        self.capacity = capacity
         self.counts: Counter[str] = Counter()
         """Set-ups, solves and Krylov iterations so far."""
-        self._busy: dict[complex, Slot] = {}
-        self._idle: list[tuple[int, Slot]] = []
+        self._slots: SetUps[Slot] = SetUps(capacity, self.counts)
 
     @abstractmethod
     def _new_slot(self, width: int) -> Slot: ...
@@ -73,26 +72,17 @@ class ShiftedSolver(Destroyable):
 
     def release(self, keep: Container[complex] = ()) -> None:
         """The shifts so far, but for those in `keep`, will not come again: let new ones take their slots."""
-        for shift in [shift for shift in self._busy if shift not in keep]:
-            self._idle.append((scalars.width(shift), self._busy.pop(shift)))
+        self._slots.release(keep)
 
-    def _slot(self, shift: complex) -> Slot:
-        if shift in self._busy:
-            return self._busy[shift]
-        if len(self._busy) >= self.capacity:
-            evicted, slot = self._busy.popitem()
-            self._idle.append((scalars.width(evicted), slot))
-        width = scalars.width(shift)
-        fitting = [place for place, (idle_width, _) in enumerate(self._idle) if idle_width == width]
-        if not fitting:
-            if len(self._busy) + len(self._idle) >= self.capacity:
-                self._idle.pop()[1].destroy()
-            self._idle.append((width, self._new_slot(width)))
-        place = fitting[-1] if fitting else -1
-        self._idle[place][1].set_shift(shift)
-        self._busy[shift] = self._idle.pop(place)[1]
-        self.counts["set_ups"] += 1
-        return self._busy[shift]
+    def batches(self, shifts: np.ndarray, tolerance: float) -> list[np.ndarray]:
+        """Those columns with these shifts that `solve_batch` would solve faster, in sets for one call."""
+        return []
+
+    def solve_batch(
+        self, shifts: np.ndarray, rhs: np.ndarray, transpose: bool, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each column's velocity at its own shift, whether it is solved, and the iterations that it took."""
+        raise NotImplementedError
 
     def solve(
         self,
@@ -143,7 +133,7 @@ class ShiftedSolver(Destroyable):
     ) -> list[np.ndarray]:
         def solve(top: np.ndarray, bottom: np.ndarray, guess: np.ndarray | None = None) -> Solution:
             self.counts["solves"] += top.shape[1]
-            return self._slot(shift).solve(top, bottom, transpose, guess, tolerance)
+            return self._slots.at(shift, self._new_slot).solve(top, bottom, transpose, guess, tolerance)
 
         count = blocks[0].shape[1]
         if scalars.width(shift) == 2:
@@ -158,6 +148,4 @@ class ShiftedSolver(Destroyable):
         return [pack(part) for part in solve(*map(unpack, blocks))]
 
     def destroy(self) -> None:
-        self.release()
-        destroy(*(slot for _, slot in self._idle))
-        self._idle.clear()
+        self._slots.destroy()

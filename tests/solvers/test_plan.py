@@ -64,7 +64,7 @@ def test_a_factorisation_is_expected_to_take_a_little_more_than_mumps_allocates(
         DirectSolver(pencil_of(system, A)) as solver,
     ):
         solver.solve(1 + 1j, system.B1[:, 0])
-        megabytes = solver._busy[1 + 1j]._ksp.getPC().getFactorMatrix().getMumpsInfog(19)
+        megabytes = solver._slots._busy[1 + 1j]._ksp.getPC().getFactorMatrix().getMumpsInfog(19)
         assert 1 < choose(solver.pencil, "direct").bytes_per_shift / (1e6 * megabytes) < 2
 
 

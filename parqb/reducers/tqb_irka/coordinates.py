@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from parqb.linearised.bases import Bases
-from parqb.linearised.subspace import Subspace
+from parqb.linearised.subspace import Subspace, combined
 from parqb.parallel.layout import Layout
 
 
@@ -46,7 +46,7 @@ class SubspaceCoordinates(Coordinates):
 
     def bases(self, V: np.ndarray, W: np.ndarray) -> Bases:
         sides = zip(self._subspaces, self.layout.comm.bcast((V, W)), strict=True)
-        V, W = (subspace.basis @ coefficients[: subspace.size] for subspace, coefficients in sides)
+        V, W = (combined(subspace.basis, coefficients[: subspace.size]) for subspace, coefficients in sides)
         return V, W
 
     def turned(self, point: np.ndarray, directions: Sequence[np.ndarray]) -> np.ndarray:

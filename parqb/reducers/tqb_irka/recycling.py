@@ -9,7 +9,7 @@ from scipy.linalg import block_diag, lapack, rsf2csf, schur
 from parqb.io.checkpoint import Saved
 from parqb.linearised.bases import Bases
 from parqb.linearised.dynamics import Dynamics
-from parqb.linearised.subspace import Subspace
+from parqb.linearised.subspace import Subspace, combined
 from parqb.parallel.failure import on_root
 from parqb.parallel.matrices import pack, unpack
 from parqb.parallel.shares import OPERATIONS_A_SECOND, recycler_columns, recycler_share
@@ -113,14 +113,14 @@ class _Side(Subspace):
         for column, shift in enumerate(shifts):
             np.fill_diagonal(shifted, diagonal + shift)
             small[:, column] = lapack.ztrtrs(shifted, small[:, column])[0]
-        return pack(self.basis @ unpack(from_schur @ small))
+        return pack(combined(self.basis, unpack(from_schur @ small)))
 
     def orthonormalised(self, columns: np.ndarray) -> np.ndarray | None:
         """For vectors of the subspace, which need no projection onto the constraint."""
         small = self._layout.inner(self.basis, columns)
         if self.size < columns.shape[1] or not self._layout.comm.bcast(np.isfinite(np.linalg.norm(small))):
             return None
-        return self.basis @ on_root(self._layout.comm, lambda: np.linalg.qr(_unit_columns(small))[0])
+        return combined(self.basis, on_root(self._layout.comm, lambda: np.linalg.qr(_unit_columns(small))[0]))
 
 
 class Recycler:

@@ -49,9 +49,12 @@ def second_stage_sources(
             if (Z := _row_space(target.velocity, V1, target.B.shape[1])) is not None:
                 V1, T = V1 @ Z, np.tensordot(T, Z, 1)
                 both = Z.T @ T
-            sources[0] += dynamics.H.combine(V1, both)
-            if W1 is not None:
+            if W1 is None:
+                sources[0] += dynamics.H.combine(V1, both)
+            else:
                 if (Z := _row_space(target.velocity, W1, target.Ct.shape[1])) is not None:
                     W1, T = W1 @ Z, np.tensordot(Z.T, T, 1)
-                sources[1] += 2 * dynamics.H.combine_adjoint(W1, V1, T.transpose(1, 0, 2))
+                terms = dynamics.H.combine_both(W1, V1, both, 2 * T.transpose(1, 0, 2))
+                for source, term in zip(sources, terms, strict=True):
+                    source += term
     return [target.input_scale * source for source in sources]

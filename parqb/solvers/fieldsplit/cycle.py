@@ -1,20 +1,21 @@
 """An approximate inverse of σE − A for one shift: a multigrid cycle, or one level's factors."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from parqb.parallel.matrices import aij
 from parqb.parallel.runtime import PETSc, destroy
 from parqb.solvers import scalars
 from parqb.solvers.fieldsplit.hierarchy import COARSE_SIZE, Hierarchy, Level
-from parqb.solvers.fieldsplit.maps import PREFIX, Inverse, Product
+from parqb.solvers.fieldsplit.maps import Function, Inverse, Product, petsc_is_tuned
+from parqb.solvers.fieldsplit.real_smoother import RealSmoother
 
 _SLOW = 0.12
 """Up to this share of the finest level's least diagonal rate, a shift hardly changes its smoother."""
 _SLOW_IF_ROUGH = 0.6
 """The same for a solve of a few iterations, which would cost less than a smoother of its own."""
-_TUNED = tuple(
-    f"{PREFIX}{name}_{part}" for name in ("velocity", "laplacian") for part in ("pc_", "sub_", "levels_")
-)
 
 
 def _incomplete(fill: int, ranks: int, fixed: bool) -> dict[str, object]:
@@ -25,12 +26,7 @@ def _incomplete(fill: int, ranks: int, fixed: bool) -> dict[str, object]:
         "sub_pc_factor_levels": fill,
     }
     # The overlapping block is a copy already. Any option of the user's might ask for fill, or for no overlap.
-    if (
-        fixed
-        and ranks > 1
-        and not fill
-        and not any(name.startswith(_TUNED) for name in PETSc.Options().getAll())
-    ):
+    if fixed and ranks > 1 and not fill and not petsc_is_tuned():
         options["sub_pc_factor_in_place"] = "true"
     return options
 
@@ -82,40 +78,61 @@ class Cycles:
         self.hierarchy, self.depth, self._fill = hierarchy, len(hierarchy.levels), fill
         self.exact = exact or self.depth > 1
         self._rate = hierarchy.levels[0].least_rate() if self.depth > 1 else 0.0
-        self._slow_smoother: _LevelSolver | None = None
+        self._slow_smoother: _LevelSolver | RealSmoother | None = None
 
     def is_slow(self, shift: complex, rough: bool = False) -> bool:
         return abs(shift) < (_SLOW_IF_ROUGH if rough else _SLOW) * self._rate
 
-    def new_solver(self, place: int, shift: complex, fixed: bool = False) -> _LevelSolver:
+    def suits_batch(self, shift: complex) -> bool:
+        """Whether the shared smoother is compiled, and good enough where an iteration costs little."""
+        return not self._fill and self.is_slow(shift, rough=True)
+
+    def new_solver(self, place: int, shift: complex, fixed: bool = False) -> _LevelSolver | RealSmoother:
         level, factorised = self.hierarchy.levels[place], self.exact and place == self.depth - 1
-        ranks = level.layout.comm.size
+        ranks, kernels = level.layout.comm.size, self.hierarchy.kernels
+        if kernels and fixed and not (shift.imag or factorised or self._fill):
+            return RealSmoother(level.real_rows(shift.real), level.layout, kernels)
         options = _exact(level.layout.size, ranks) if factorised else _incomplete(self._fill, ranks, fixed)
         suffix = "" if place == 0 else "_coarse" if factorised else "_levels"
         return _LevelSolver(level, shift, self.hierarchy.name + suffix, options, fixed)
 
-    def slow_smoother(self) -> _LevelSolver:
+    def slow_smoother(self) -> _LevelSolver | RealSmoother:
         if self._slow_smoother is None:
             self._slow_smoother = self.new_solver(0, complex(_SLOW * self._rate / 16), fixed=True)
         return self._slow_smoother
+
+    def step(
+        self,
+        place: int,
+        solver: _LevelSolver | RealSmoother,
+        coarser: Function,
+        rhs: np.ndarray,
+        transpose: bool,
+    ) -> np.ndarray:
+        """The coarse correction, then one ILU step. Smoothing beforehand too saves next to no iterations."""
+        interpolate = self.hierarchy.interpolations[place]
+        x = interpolate(coarser(interpolate(rhs, True)))
+        residual = solver.product(x, transpose)
+        x += solver.inverse(np.subtract(rhs, residual, out=residual), transpose)
+        return x
 
     def destroy(self) -> None:
         destroy(self._slow_smoother, self.hierarchy)
 
 
 class Cycle:
-    """The coarse correction, then one ILU step. Smoothing beforehand as well saves next to no iterations."""
+    """The solvers of all levels for one shift. With `coarse_only`, it is entered below the finest."""
 
-    def __init__(self, cycles: Cycles) -> None:
-        self._cycles = cycles
+    def __init__(self, cycles: Cycles, coarse_only: bool = False) -> None:
+        self._cycles, self._coarse_only = cycles, coarse_only
         self._shift: complex | None = None
-        self._own: dict[int, _LevelSolver] = {}
-        self._solvers: list[_LevelSolver] = []
+        self._own: dict[int, Any] = {}
+        self._solvers: list[_LevelSolver | RealSmoother] = []
 
     def set_shift(self, shift: complex, *, fixed: bool = False, rough: bool = False) -> None:
         """All shifts of one cycle have the same width. A `fixed` one is the only one."""
         cycles, changed, self._shift = self._cycles, shift != self._shift, shift
-        shares = cycles.is_slow(shift, rough) and (changed or 0 not in self._own)
+        shares = self._coarse_only or (cycles.is_slow(shift, rough) and (changed or 0 not in self._own))
         if shares:
             destroy(self._own.pop(0, None))
         for place in range(shares, cycles.depth):
@@ -132,10 +149,9 @@ class Cycle:
         solver = self._solvers[place]
         if place == len(self._solvers) - 1:
             return solver.inverse(rhs, transpose)
-        interpolate = self._cycles.hierarchy.interpolations[place]
-        x = interpolate(self(interpolate(rhs, True), transpose, place + 1))
-        x += solver.inverse(rhs - solver.product(x, transpose), transpose)
-        return x
+        return self._cycles.step(
+            place, solver, partial(self, transpose=transpose, place=place + 1), rhs, transpose
+        )
 
     def destroy(self) -> None:
         destroy(*self._own.values())

@@ -1,5 +1,7 @@
 """The shift-independent part of multigrid for σE − A: interpolations, and E and A on every level."""
 
+from typing import Any
+
 import numpy as np
 from scipy.sparse import csr_matrix, eye
 
@@ -56,6 +58,13 @@ class Level:
 
     def _with(self, values: np.ndarray) -> csr_matrix:
         return csr_matrix((values, self._both.indices, self._both.indptr), shape=self._both.shape)
+
+    def real_rows(self, shift: float) -> csr_matrix:
+        """A copy of σE − A in real numbers."""
+        both = self._both
+        return csr_matrix(
+            (shift * both.data.real - both.data.imag, both.indices.copy(), both.indptr.copy()), both.shape
+        )
 
     def rows(self, shift: complex) -> csr_matrix:
         """σE − A in PETSc's scalars."""
@@ -118,7 +127,8 @@ def _galerkin(rows: csr_matrix, layout: Layout, interpolations: list[Mat]) -> li
 class Hierarchy:
     """Levels from fine to coarse. With `coarsen`, aggregates follow A, or E where there is no A.
 
-    The interpolations reproduce the vector `smooth`, which is constant unless given.
+    The interpolations reproduce the vector `smooth`, which is constant unless given. `kernels` are the
+    compiled ones for the finest level, or None.
     """
 
     def __init__(
@@ -128,16 +138,20 @@ class Hierarchy:
         E: csr_matrix,
         A: csr_matrix | None,
         coarsen: bool,
+        kernels: Any,
         smooth: np.ndarray | None = None,
     ) -> None:
-        self.name = name
+        self.name, self.kernels = name, kernels
         self._matrices: list[Mat] = []
         guide = E if A is None else A
         if coarsen and _can_coarsen(guide, layout):
             operator = to_petsc(guide, layout)
             self._matrices = _interpolations(operator, name, smooth)
             destroy(operator)
-        self.interpolations = [Product(matrix, real_on=layout.comm) for matrix in self._matrices]
+        self.interpolations = [
+            Product(matrix, real_on=layout.comm, large=bool(kernels) and not place)
+            for place, matrix in enumerate(self._matrices)
+        ]
         self.levels = [Level(layout, E, A)]
         if self._matrices:
             coarse_E = _galerkin(E, layout, self._matrices)

@@ -11,13 +11,21 @@ import numpy as np
 from parqb.parallel.matrices import multiply, speed_up
 from parqb.parallel.runtime import COMPLEX, Comm, Mat, PETSc, destroy
 from parqb.parallel.watchdog import beat
-from parqb.solvers.options import default_options
+from parqb.solvers.options import WITHOUT_PREFIX, default_options
 
 PREFIX = "krylov_"
 
 Function = Callable[[np.ndarray], np.ndarray]
 Map = Callable[[np.ndarray, bool], np.ndarray]
 """Takes a rank's part of a vector, and whether to transpose."""
+
+
+def petsc_is_tuned() -> bool:
+    """Whether the user has given options to this solver's KSPs or PCs, which must then do the work."""
+    reaching = (
+        name for name in PETSc.Options().getAll() if name.startswith((PREFIX, *WITHOUT_PREFIX[PREFIX]))
+    )
+    return any("ksp_" in name or "pc_" in name for name in reaching)
 
 
 def read(vector: Any, width: int) -> np.ndarray:
@@ -38,6 +46,8 @@ class _Action:
         self._width = width
 
     def __call__(self, x: np.ndarray, transpose: bool = False) -> np.ndarray:
+        if x.ndim == 2:
+            return np.column_stack([self(column, transpose) for column in x.T])
         if self._width == 2:
             return self._run(np.ascontiguousarray(x).view(np.float64), transpose).view(np.complex128)
         if np.iscomplexobj(x) and not COMPLEX:
@@ -61,12 +71,13 @@ class _Action:
 class Product(_Action):
     """Multiplies by a matrix, which stays the caller's to destroy.
 
-    `real_on` is the matrix's communicator, and says that its entries are real and seldom change.
+    `real_on` is the matrix's communicator, and says that its entries are real and seldom change. It then
+    gets compiled kernels if it is large, or if the work is.
     """
 
-    def __init__(self, matrix: Mat, width: int = 1, real_on: Comm | None = None) -> None:
+    def __init__(self, matrix: Mat, width: int = 1, real_on: Comm | None = None, large: bool = False) -> None:
         super().__init__(matrix, matrix.mult, matrix.multTranspose, width)
-        self._matrix, self._compiled = matrix, real_on is not None and speed_up(matrix, real_on)
+        self._matrix, self._compiled = matrix, real_on is not None and speed_up(matrix, real_on, large)
 
     def __call__(self, x: np.ndarray, transpose: bool = False) -> np.ndarray:
         if self._compiled:

@@ -75,6 +75,7 @@ class Preconditioners:
             )
             for preconditioner in PRECONDITIONERS[first : max(first, last) + 1]
         ]
+        self.first = self._allowed[0]
         self._reach: dict[Preconditioner, float] = {}
 
     def start(self, shift: complex) -> Preconditioner:
@@ -83,7 +84,7 @@ class Preconditioners:
             for preconditioner in self._allowed
             if abs(shift) <= self._reach.get(preconditioner, -1.0)
         ]
-        return needed[-1] if needed else self._allowed[0]
+        return needed[-1] if needed else self.first
 
     def next_stronger(self, preconditioner: Preconditioner) -> Preconditioner | None:
         return next(iter(self._allowed[self._allowed.index(preconditioner) + 1 :]), None)

@@ -1,6 +1,7 @@
 """Approximate inverses of S = A21 (σE − A)⁻¹ A12, from the matrices alone."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -46,11 +47,11 @@ def _weighted_product(pencil: Pencil, weights: np.ndarray) -> Mat:
 class SchurApproximations:
     """Both are built on the pressure Laplacian L = A21 Q A12, with Q = diag(E)⁻¹. Nothing depends on σ."""
 
-    def __init__(self, pencil: Pencil, exact: bool) -> None:
+    def __init__(self, pencil: Pencil, exact: bool, kernels: Any) -> None:
         self._pencil = pencil
         self._Q = _reciprocal(abs(_diagonal(pencil.E)), pencil)
         L = _weighted_product(pencil, self._Q)
-        hierarchy = Hierarchy("laplacian", pencil.pressure, to_rows(L), None, not exact)
+        hierarchy = Hierarchy("laplacian", pencil.pressure, to_rows(L), None, not exact, kernels)
         destroy(L)
         self._cycles = Cycles(hierarchy, fill=0, exact=exact or pencil.pressure.size <= COARSE_SIZE)
         self._cycle = Cycle(self._cycles)
@@ -96,11 +97,13 @@ class SchurApproximations:
         gives it back what the fixed pressure's own diagonal entry would have done.
         """
         result = np.zeros_like(rhs)
-        if operator.shift:
+        if np.any(operator.shift):
             result += _INERTIAL_WEIGHT * operator.shift * self._cycle(rhs, operator.transpose)
         if self._pencil.A is not None:
             inverse, constant = self._viscous
-            result += inverse * rhs + constant * total(self._pencil.comm, rhs.sum(keepdims=True))
+            result += (inverse * rhs.T).T + constant * total(
+                self._pencil.comm, rhs.sum(axis=0, keepdims=True)
+            )
         return result
 
     def lsc(self, operator: Operator, rhs: np.ndarray) -> np.ndarray:

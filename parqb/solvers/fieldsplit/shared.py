@@ -4,11 +4,14 @@ from functools import partial
 
 import numpy as np
 
-from parqb.parallel.matrices import to_rows
+from parqb.kernels import loading
+from parqb.parallel.matrices import nonzeros, to_rows
+from parqb.parallel.real_rows import is_large
 from parqb.parallel.runtime import destroy
 from parqb.solvers.fieldsplit.cycle import Cycle, Cycles
 from parqb.solvers.fieldsplit.hierarchy import Hierarchy
 from parqb.solvers.fieldsplit.krylov import Krylov, Outcome, SchurKrylov
+from parqb.solvers.fieldsplit.maps import petsc_is_tuned
 from parqb.solvers.fieldsplit.operator import Blocks, Operator
 from parqb.solvers.fieldsplit.preconditioners import PLANAR_ROW, Preconditioner, Preconditioners, choice
 from parqb.solvers.fieldsplit.schur import SchurApproximations
@@ -23,7 +26,10 @@ class Shared:
         self.preconditioners = Preconditioners(pencil)
         self._thin = choice("velocity_thin", "true", ("true", "false")) == "true"
         self._factorised_laplacian = choice("laplacian_multigrid", "true", ("true", "false")) == "false"
-        self.blocks = Blocks(pencil)
+        large = is_large(nonzeros(pencil.E if pencil.A is None else pencil.A), pencil.comm.size)
+        self.kernels = None if petsc_is_tuned() else loading.load("incomplete", pencil.comm, large)
+        """If there are any, they take the place of PETSc's smoothers for real matrices."""
+        self.blocks = Blocks(pencil, large)
         self._cycles: dict[Preconditioner, Cycles] = {}
         self._schur: dict[bool, SchurApproximations] = {}
         self._krylov: dict[tuple[Preconditioner, int], Krylov] = {}
@@ -37,9 +43,9 @@ class Shared:
             A = upwinded(A, E, pencil.velocity)
         name = "velocity" if pencil.smooth is None else "laplacian"
         coarsen = preconditioner.multigrid and (A is not None or pencil.smooth is not None)
-        return Hierarchy(name, pencil.velocity, E, A, coarsen, pencil.smooth)
+        return Hierarchy(name, pencil.velocity, E, A, coarsen, self.kernels, pencil.smooth)
 
-    def _cycles_of(self, preconditioner: Preconditioner) -> Cycles:
+    def cycles_of(self, preconditioner: Preconditioner) -> Cycles:
         if preconditioner not in self._cycles:
             hierarchy = self._new_hierarchy(preconditioner)
             fill = preconditioner.fill + (
@@ -49,20 +55,20 @@ class Shared:
         return self._cycles[preconditioner]
 
     def new_cycle(self, preconditioner: Preconditioner) -> Cycle:
-        return Cycle(self._cycles_of(preconditioner))
+        return Cycle(self.cycles_of(preconditioner))
 
     def set_up(self) -> None:
         """What the first preconditioner needs at any shift."""
         first = self.preconditioners.start(0j)
-        if self._cycles_of(first).is_slow(0j):
-            self._cycles_of(first).slow_smoother()
+        if self.cycles_of(first).is_slow(0j):
+            self.cycles_of(first).slow_smoother()
         if self.pencil.pressure.size:
             self.schur(first)
 
     def schur(self, preconditioner: Preconditioner) -> SchurApproximations:
         exact = preconditioner.exact or self._factorised_laplacian
         if exact not in self._schur:
-            self._schur[exact] = SchurApproximations(self.pencil, exact)
+            self._schur[exact] = SchurApproximations(self.pencil, exact, self.kernels)
         return self._schur[exact]
 
     def _new_krylov(self, preconditioner: Preconditioner, width: int) -> Krylov:

@@ -1,7 +1,10 @@
 """The fieldsplit solver, which docs/reference/fieldsplit.md describes."""
 
+import numpy as np
+
 from parqb.parallel.matrices import nonzeros
 from parqb.parallel.runtime import COMPLEX, PETSc, destroy
+from parqb.solvers.fieldsplit.batch import Batches
 from parqb.solvers.fieldsplit.preconditioners import PLANAR_ROW, PRECONDITIONERS, SHORT_ROW
 from parqb.solvers.fieldsplit.shared import Shared
 from parqb.solvers.fieldsplit.slot import FieldsplitSlot
@@ -18,6 +21,7 @@ class FieldsplitSolver(ShiftedSolver):
     def __init__(self, pencil: Pencil, capacity: int = 1) -> None:
         super().__init__(pencil, capacity)
         self._shared: Shared | None = None
+        self._batches: Batches | None = None
 
     def _shared_part(self) -> Shared:
         self._shared = self._shared or Shared(self.pencil)
@@ -29,6 +33,16 @@ class FieldsplitSolver(ShiftedSolver):
     def free_work_space(self) -> None:
         if self._shared is not None:
             self._shared.free_krylov_vectors()
+
+    def batches(self, shifts: np.ndarray, tolerance: float) -> list[np.ndarray]:
+        self._batches = self._batches or Batches(self._shared_part(), self.counts)
+        return self._batches.split(shifts, tolerance)
+
+    def solve_batch(
+        self, shifts: np.ndarray, rhs: np.ndarray, transpose: bool, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        assert self._batches is not None
+        return self._batches.solve(shifts, rhs, transpose, tolerance)
 
     def _new_slot(self, width: int) -> Slot:
         return FieldsplitSlot(self._shared_part(), width, self.counts)
@@ -53,5 +67,5 @@ class FieldsplitSolver(ShiftedSolver):
 
     def destroy(self) -> None:
         super().destroy()
-        destroy(self._shared)
-        self._shared = None
+        destroy(self._batches, self._shared)
+        self._batches = self._shared = None

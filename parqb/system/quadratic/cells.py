@@ -1,6 +1,7 @@
 """A rank's cells of an element form, and the rows that they read and add to."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -48,7 +49,6 @@ class OwnCells:
         self.halo = Halo(layout, wanted)
         self.places = np.ascontiguousarray(np.where(cells < 0, len(wanted), np.searchsorted(wanted, cells)))
         self.count, self.dimension, self.nodes = self.places.shape
-        self._sums: dict[int | None, list[tuple[np.ndarray, csr_matrix]]] = {}
 
     def near(self, block: np.ndarray) -> np.ndarray:
         """The near array of a distributed block or vector."""
@@ -57,23 +57,20 @@ class OwnCells:
         near[:-1] = rows
         return near
 
-    def blocks(self, size: int | None = None) -> list[slice]:
-        size = min(size or _CELLS_A_BLOCK, _CELLS_A_BLOCK)
-        return [slice(start, min(start + size, self.count)) for start in range(0, self.count, size)]
+    def blocks(self) -> list[slice]:
+        starts = range(0, self.count, _CELLS_A_BLOCK)
+        return [slice(start, min(start + _CELLS_A_BLOCK, self.count)) for start in starts]
 
-    def sums(self, size: int | None = None) -> list[tuple[np.ndarray, csr_matrix]]:
+    @cached_property
+    def _sums(self) -> list[tuple[np.ndarray, csr_matrix]]:
         """For each of `blocks`: its near rows, and the matrix that adds its entries of `places` into them."""
-        if size not in self._sums:
-            touched = (
-                np.unique(self.places[block].ravel(), return_inverse=True) for block in self.blocks(size)
-            )
-            self._sums[size] = [(rows, incidence(places, len(rows))) for rows, places in touched]
-        return self._sums[size]
+        touched = (np.unique(self.places[block].ravel(), return_inverse=True) for block in self.blocks())
+        return [(rows, incidence(places, len(rows))) for rows, places in touched]
 
-    def add_up(self, parts: Iterator[np.ndarray], columns: int, size: int | None = None) -> np.ndarray:
+    def add_up(self, parts: Iterator[np.ndarray], columns: int) -> np.ndarray:
         """The distributed sum of one array [cell, component, node, column] for each of `blocks`."""
         near = np.zeros((len(self.halo.wanted) + 1, columns))
-        for (rows, adder), part in zip(self.sums(size), parts, strict=True):
+        for (rows, adder), part in zip(self._sums, parts, strict=True):
             near[rows] += adder @ part.reshape(adder.shape[1], columns)
         return self.halo.scatter_add(near[:-1])
 

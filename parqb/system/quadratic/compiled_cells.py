@@ -1,38 +1,21 @@
 """The three contractions of an element form, by compiled kernels. Indices are those of `element.py`.
 
-The cells' parts are added into rows before they meet the tensor or the test basis. A row belongs to about
-eight cells, so that product, which is the only one of order r³, shrinks as much.
+The cells' convection matrices are added up over a patch before anything is multiplied by them. A pair of
+nodes lies in about three cells and a node in eight, so the products of order r² and r³ shrink as much.
 """
 
+import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_matrix
 
 from parqb.system.quadratic.cells import OwnCells
+from parqb.system.quadratic.patches import Patch, patch
 
 _CHUNK_ENTRIES = 30_000
-_FEWEST_ROWS = 192
-"""The matrices of a chunk of rows should stay in cache, yet make a GEMM of some height."""
-_ADJOINT_COLUMNS = 24
-"""Bounds the work space, which holds r numbers for each of these and each row of a block."""
-
-
-def block_size(order: int) -> int | None:
-    """At a low order, few cells keep their products in cache. At a high one, many share their rows better."""
-    return 256 if order <= 20 else None
-
-
-class _Block(NamedTuple):
-    cells: slice
-    rows: np.ndarray
-    adder: csr_matrix
-    """Its row n lists the entries [cell, α, i] that add to `rows[n]`."""
-    transport: np.ndarray
-    """[(cell, i), k, a]."""
-    values: np.ndarray
-    """[(cell, α), k, b]."""
+_FEWEST_NODES = 96
+"""The matrices of a chunk of nodes should stay in cache, yet make a GEMM of some height."""
 
 
 class CompiledCells:
@@ -40,81 +23,115 @@ class CompiledCells:
 
     def __init__(self, cells: OwnCells, reference: np.ndarray, kernels: Any) -> None:
         self._cells, self._kernels = cells, kernels
-        self._table = -reference.transpose(0, 2, 3, 1).reshape(cells.nodes**2, -1)
-        """−reference as a matrix [(i, k), (e, j)]."""
-        self._most = cells.blocks()[0].stop if cells.count else 0
-        cell, alpha, i = np.indices((self._most, cells.dimension, cells.nodes), np.int32).reshape(3, -1)
-        self._test, self._component = cell * cells.nodes + i, cell * cells.dimension + alpha
-        """(cell, i) and (cell, α), for each entry [cell, α, i] of a block."""
-        self._by_test = np.argsort(self._test, kind="stable")
+        self._table = np.ascontiguousarray(-reference.transpose(0, 2, 1, 3).reshape(cells.nodes**2, -1))
+        """−reference as a matrix [(i, k), (j, e)]."""
+        self._patches = [patch(cells, run) for run in cells.blocks()]
+        most = len(self._patches[0].pairs) if self._patches else 0
+        self._counting = np.arange(most * cells.dimension + 1, dtype=np.int64)
+        self._itself = self._counting.astype(np.int32)
+        self._table_rows, self._cell = self._itself % cells.nodes**2, self._itself // cells.nodes
+        """(i, k) of each [(cell, i, k)], and the cell of each [(cell, j)]."""
 
-    def _blocks(self, near_V: np.ndarray) -> Iterator[_Block]:
-        cells, matmul, order = self._cells, self._kernels.matmul, near_V.shape[1]
-        work, size = np.empty((self._most, cells.nodes**2, order)), block_size(order)
-        for block, (rows, adder) in zip(cells.blocks(size), cells.sums(size), strict=True):
-            values, count = near_V.take(cells.places[block], axis=0), block.stop - block.start
-            carriers = matmul(cells.geometry[block], values.reshape(count, cells.dimension, -1))
-            transport = matmul(self._table, carriers.reshape(count, -1, order), work[:count])
-            yield _Block(
-                block, rows, adder, *(x.reshape(-1, cells.nodes, order) for x in (transport, values))
-            )
+        self._work: dict[str, np.ndarray] = {}
 
-    def _row_products(self, near_V: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Near rows, and what a block of cells adds to them of H(V_a ⊗ V_b), not symmetrised."""
-        order = near_V.shape[1]
-        work = np.empty((max(_FEWEST_ROWS, _CHUNK_ENTRIES // order**2), order, order))
-        for _, rows, adder, transport, values in self._blocks(near_V):
-            pointers, pairs = (
-                adder.indptr.astype(np.int64),
-                (self._test[adder.indices], self._component[adder.indices]),
-            )
-            rows = rows[rows < len(near_V) - 1]
-            for first in range(0, len(rows), len(work)):
-                chunk = rows[first : first + len(work)]
-                products = self._kernels.summed_products(
-                    transport.transpose(0, 2, 1), values, pointers[first:], *pairs, work[: len(chunk)]
-                )
-                yield chunk, products.reshape(len(chunk), order**2)
+    def _space(self, name: str, *shape: int, cleared: bool = False) -> np.ndarray:
+        """Work space that all patches use. Fresh memory would cost as much as the products that fill it."""
+        size = math.prod(shape)
+        if name not in self._work or len(self._work[name]) < size:
+            self._work[name] = np.empty(size)
+        if cleared:
+            self._work[name][:size] = 0
+        return self._work[name][:size].reshape(shape)
+
+    def _strides(self, size: int, count: int) -> np.ndarray:
+        return size * self._counting[: count + 1]
+
+    def _transport(self, patch: Patch, values: np.ndarray) -> np.ndarray:
+        """The scalar convection matrix of each column a, as [pair, a], from `values` as [node, α, a]."""
+        geometry, order = self._cells.geometry[patch.cells], values.shape[2]
+        carriers = self._space("carriers", len(patch.nodes), self._cells.dimension, order)
+        self._kernels.summed_products(geometry, values, self._counting, self._cell, patch.nodes, carriers)
+        transport = self._space("transport", len(patch.partners), order, cleared=True)
+        by_cell, pointers = (
+            carriers.reshape(len(geometry), -1, order),
+            self._strides(len(self._table), len(geometry)),
+        )
+        self._kernels.add_products(self._table, by_cell, pointers, self._table_rows, patch.pairs, transport)
+        return transport
+
+    def _chunks(self, patch: Patch, entries: int) -> list[slice]:
+        size, count = max(_FEWEST_NODES, _CHUNK_ENTRIES // entries), len(patch.places)
+        return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+    def _products(
+        self, patch: Patch, values: np.ndarray, transport: np.ndarray
+    ) -> Iterator[tuple[slice, int, np.ndarray]]:
+        """Nodes, a component, and what the patch adds to those rows of H(V_a ⊗ V_b), not symmetrised."""
+        order = values.shape[2]
+        chunks = self._chunks(patch, order**2)
+        work = np.empty((chunks[0].stop, order, order))
+        for chunk in chunks:
+            pointers, out = patch.pointers[chunk.start :], work[: chunk.stop - chunk.start]
+            for alpha in range(values.shape[1]):
+                self._kernels.gathered_products(transport, values[:, alpha], pointers, patch.partners, out)
+                yield chunk, alpha, out.reshape(len(out), order**2)
+
+    def _adjoint(
+        self, patch: Patch, values: np.ndarray, transport: np.ndarray, tests: np.ndarray, T: np.ndarray
+    ) -> np.ndarray:
+        """[node, α, c], for T as [a, b, c]. Z = Σ_a W_a T_a serves both places of the unit vector."""
+        kernels, (count, dimension, order), columns = self._kernels, values.shape, T.shape[2]
+        part = self._space("adjoint", count, dimension, columns, cleared=True)
+        paired = self._space("paired", len(transport), columns, cleared=True)
+        rows, first_rows = part.reshape(-1, columns), dimension * patch.partners
+        for chunk in self._chunks(patch, dimension * order * columns):
+            Z = tests[chunk].reshape(-1, len(T)) @ T.reshape(len(T), -1)
+            Z, pointers = Z.reshape(-1, dimension, order, columns), patch.pointers[chunk.start :]
+            for alpha in range(dimension):
+                kernels.add_products(transport, Z[:, alpha], pointers, self._itself, first_rows, rows[alpha:])
+            Z = Z.reshape(len(Z), -1, columns)
+            kernels.add_products(values.reshape(count, -1), Z, pointers, patch.partners, self._itself, paired)
+        geometry = self._cells.geometry[patch.cells].transpose(0, 2, 1)
+        carriers = self._space("carriers", len(geometry), self._table.shape[1], columns)
+        pointers = self._strides(len(self._table), len(geometry))
+        kernels.gathered_products(self._table, paired, pointers, patch.pairs, carriers, whole=True)
+        cells, nodes = (
+            (dimension * x[: len(patch.nodes), None] + self._itself[:dimension]).ravel()
+            for x in (self._cell, patch.nodes)
+        )
+        carriers, pointers = (
+            carriers.reshape(-1, dimension, columns),
+            self._strides(dimension, len(patch.nodes)),
+        )
+        kernels.add_products(
+            np.ascontiguousarray(geometry).reshape(-1, dimension), carriers, pointers, cells, nodes, rows
+        )
+        return part
 
     def project(self, near_W: np.ndarray, near_V: np.ndarray) -> np.ndarray:
         T = np.zeros((near_W.shape[1], near_V.shape[1] ** 2))
-        for rows, products in self._row_products(near_V):
-            T += near_W[rows].T @ products
+        for each in self._patches:
+            values, tests = near_V.take(each.places, axis=0), near_W.take(each.places, axis=0)
+            for chunk, alpha, products in self._products(each, values, self._transport(each, values)):
+                T += tests[chunk, alpha].T @ products
         return T
 
-    def combine(self, near_V: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        near = np.zeros((len(near_V), weights.shape[1]))
-        for rows, products in self._row_products(near_V):
-            near[rows] += products @ weights
+    def combine(
+        self, near_V: np.ndarray, weights: np.ndarray | None, adjoint: tuple[np.ndarray, np.ndarray] | None
+    ) -> np.ndarray:
+        """The columns of `combine` for `weights`, then those of `combine_adjoint` for a near W and a T."""
+        first = 0 if weights is None else weights.shape[1]
+        if adjoint is not None:
+            near_W, T = adjoint[0], np.ascontiguousarray(adjoint[1].transpose(1, 2, 0)) / 2
+        near = np.zeros((len(near_V), first + (0 if adjoint is None else T.shape[2])))
+        for each in self._patches:
+            values = near_V.take(each.places, axis=0)
+            transport, part = self._transport(each, values), np.empty((*each.places.shape, near.shape[1]))
+            for chunk, alpha, products in self._products(each, values, transport) if first else ():
+                part[chunk, alpha, :first] = products @ weights
+            if adjoint is not None:
+                part[:, :, first:] = self._adjoint(
+                    each, values, transport, near_W.take(each.places, axis=0), T
+                )
+            near[each.rows] += each.adder @ part.reshape(each.places.size, -1)
         return near
-
-    def _adjoint_part(self, block: _Block, Z: np.ndarray, work: np.ndarray) -> np.ndarray:
-        """[cell, α, node, c], from Z[row, b, c] = Σ_a W[row, a] T[c, a, b]."""
-        kernels, dimension, nodes = self._kernels, self._cells.dimension, self._cells.nodes
-        count, entries, columns = block.cells.stop - block.cells.start, block.adder.nnz, Z.shape[2]
-        row = np.empty(entries, np.int32)
-        row[block.adder.indices] = np.repeat(np.arange(len(Z)), np.diff(block.adder.indptr))
-        by_test, pointers = self._by_test[:entries], np.arange(entries + 1, dtype=np.int64)
-        carried = np.empty((count * dimension, nodes, columns))
-        kernels.summed_products(block.transport, Z, nodes * pointers, self._test, row, carried)
-        paired = work[: count * nodes**2 * columns].reshape(-1, nodes, columns)
-        kernels.summed_products(
-            block.values, Z, dimension * pointers, self._component[by_test], row[by_test], paired
-        )
-        carriers = kernels.matmul(self._table.T, paired.reshape(count, -1, columns)).reshape(
-            count, dimension, -1
-        )
-        part = kernels.matmul(self._cells.geometry[block.cells].transpose(0, 2, 1), carriers)
-        part += carried.reshape(part.shape)
-        return part.reshape(count, dimension, nodes, columns)
-
-    def adjoint_parts(self, near_W: np.ndarray, near_V: np.ndarray, T: np.ndarray) -> Iterator[np.ndarray]:
-        """`Quadratic.combine_adjoint`, for `OwnCells.add_up`."""
-        pieces = np.array_split(T, -(-len(T) // _ADJOINT_COLUMNS))
-        weights = [piece.transpose(1, 2, 0).reshape(T.shape[1], -1) / 2 for piece in pieces]
-        work = np.empty(self._most * self._cells.nodes**2 * len(pieces[0]))
-        for block in self._blocks(near_V):
-            tests = near_W[block.rows]
-            Zs = ((tests @ piece).reshape(len(tests), T.shape[2], -1) for piece in weights)
-            parts = [self._adjoint_part(block, Z, work) for Z in Zs]
-            yield parts[0] if len(parts) == 1 else np.concatenate(parts, axis=3)

@@ -13,7 +13,7 @@ from scipy.sparse import csr_matrix
 from parqb.kernels import loading
 from parqb.parallel.layout import Layout, total
 from parqb.system.quadratic.cells import OwnCells
-from parqb.system.quadratic.compiled_cells import CompiledCells, block_size
+from parqb.system.quadratic.compiled_cells import CompiledCells
 from parqb.system.quadratic.interface import Quadratic
 from parqb.system.quadratic.jacobian import jacobian
 from parqb.system.quadratic.slices import new_slices
@@ -23,6 +23,10 @@ from parqb.system.rows import ElementForm
 _BATCH_ENTRIES = 120_000
 _FEWEST_CELLS = 4
 _COMPILED_FROM_CELLS = 2000
+
+
+def _by_pairs(T: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(T.reshape(len(T), T.shape[1] * T.shape[2]).T)
 
 
 class ElementQuadratic(Quadratic):
@@ -124,10 +128,9 @@ class ElementQuadratic(Quadratic):
         )
 
     def combine(self, V: np.ndarray, T: np.ndarray) -> np.ndarray:
-        near, pairs = self._cells.near(V), V.shape[1] ** 2
-        weights = np.ascontiguousarray(T.reshape(len(T), pairs).T)
+        near, pairs, weights = self._cells.near(V), V.shape[1] ** 2, _by_pairs(T)
         if self._compiled:
-            return self._cells.halo.scatter_add(self._compiled.combine(near, weights)[:-1])
+            return self._cells.halo.scatter_add(self._compiled.combine(near, weights, None)[:-1])
         return self._add_up(lambda batch: self._products(near, batch) @ weights, pairs, len(T))
 
     def combine_adjoint(self, W: np.ndarray, V: np.ndarray, T: np.ndarray) -> np.ndarray:
@@ -135,7 +138,7 @@ class ElementQuadratic(Quadratic):
         dimension, nodes, (columns, tests, order) = cells.dimension, cells.nodes, T.shape
         near_W, near_V = cells.near(W), cells.near(V)
         if self._compiled:
-            return cells.add_up(self._compiled.adjoint_parts(near_W, near_V, T), columns, block_size(order))
+            return cells.halo.scatter_add(self._compiled.combine(near_V, None, (near_W, T))[:-1])
         weights = T.transpose(1, 2, 0).reshape(tests, order * columns) / 2
         table = self._table.reshape(nodes, nodes, -1).transpose(2, 1, 0).reshape(-1, nodes**2)
 
@@ -151,6 +154,15 @@ class ElementQuadratic(Quadratic):
             return carried + (cells.geometry[batch].transpose(0, 2, 1) @ carriers).reshape(carried.shape)
 
         return self._add_up(part, order * columns, columns)
+
+    def combine_both(
+        self, W: np.ndarray, V: np.ndarray, T: np.ndarray, adjoint_T: np.ndarray
+    ) -> list[np.ndarray]:
+        if not self._compiled:
+            return super().combine_both(W, V, T, adjoint_T)
+        cells = self._cells
+        near = self._compiled.combine(cells.near(V), _by_pairs(T), (cells.near(W), adjoint_T))
+        return np.hsplit(cells.halo.scatter_add(near[:-1]), [len(T)])
 
     def is_large(self, order: int) -> bool:
         return self.cell_count >= _COMPILED_FROM_CELLS

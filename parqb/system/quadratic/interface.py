@@ -47,6 +47,12 @@ class Quadratic(ABC):
     def combine_adjoint(self, W: np.ndarray, V: np.ndarray, T: np.ndarray) -> np.ndarray:
         """Entry (j, c) is Σ T[c, a, b] W[:, a]ᵀ H(e_j ⊗ V[:, b]): the paper's product with H⁽²⁾."""
 
+    def combine_both(
+        self, W: np.ndarray, V: np.ndarray, T: np.ndarray, adjoint_T: np.ndarray
+    ) -> list[np.ndarray]:
+        """`combine` with T and `combine_adjoint` with the other, which may share their work on V."""
+        return [self.combine(V, T), self.combine_adjoint(W, V, adjoint_T)]
+
     @abstractmethod
     def is_large(self, order: int) -> bool:
         """Whether contractions of this order repay the loading of compiled kernels."""

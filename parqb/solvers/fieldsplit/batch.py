@@ -1,0 +1,139 @@
+"""Loose solves at several slow shifts together, with the first preconditioner and compiled kernels.
+
+The matrices, the finest smoother and the pressure's multigrid are the same for all of those shifts. A
+product with twenty real columns costs little more than one with two, since memory limits both.
+"""
+
+from collections import Counter
+from functools import partial
+
+import numpy as np
+
+from parqb.solvers import scalars
+from parqb.solvers.fieldsplit.cycle import Cycle
+from parqb.solvers.fieldsplit.lockstep import gmres_cycle
+from parqb.solvers.fieldsplit.operator import Operator
+from parqb.solvers.fieldsplit.shared import Shared
+from parqb.solvers.set_ups import SetUps
+
+WIDEST = 12
+"""Complex columns. Their real parts and imaginary parts fill half of the vector registers."""
+_TIGHTEST = 1e-3
+_LEAST_GAIN = 0.6
+"""A column whose residual falls less in a cycle is left to the single solves, which can retry."""
+
+
+def _paired(shifts: np.ndarray) -> list[np.ndarray]:
+    """The columns, alone or in twos of one real shift, which become a real and an imaginary part."""
+    pairs = []
+    for shift in dict.fromkeys(shifts.tolist()):
+        columns, size = np.flatnonzero(shifts == shift), 1 if shift.imag else 2
+        pairs += [columns[start : start + size] for start in range(0, len(columns), size)]
+    return pairs
+
+
+class Batches:
+    """`ShiftedSolver.batches` and `solve_batch`. Each shift has only its coarse levels to itself."""
+
+    def __init__(self, shared: Shared, counts: Counter[str]) -> None:
+        self._shared, self._counts, self._sums = shared, counts, shared.pencil.velocity
+        self._preconditioner = shared.preconditioners.first
+        self._coarse: SetUps[Cycle] = SetUps(WIDEST, counts)
+
+    def split(self, shifts: np.ndarray, tolerance: float) -> list[np.ndarray]:
+        shared, first = self._shared, self._preconditioner
+        # The commutator has inner iterations, which GMRES without the F does not allow.
+        if not shared.kernels or tolerance < _TIGHTEST or first.schur == "lsc":
+            return []
+        pairs = [
+            pair
+            for pair in _paired(shifts)
+            if shared.preconditioners.start(shift := shifts[pair[0]]) == first
+            and shared.cycles_of(first).suits_batch(shift)
+        ]
+        if len(pairs) < 2:
+            return []
+        # Shifts of like size need about as many iterations.
+        pairs.sort(key=lambda pair: abs(shifts[pair[0]]))
+        parts = np.array_split(np.arange(len(pairs)), -(-len(pairs) // WIDEST))
+        return [np.concatenate([pairs[n] for n in part]) for part in parts]
+
+    def _coarse_correction(self, operator: Operator, rhs: np.ndarray) -> np.ndarray:
+        new_cycle = lambda _: Cycle(self._shared.cycles_of(self._preconditioner), coarse_only=True)  # noqa: E731
+        columns = []
+        for shift, column in zip(operator.shift.tolist(), rhs.T, strict=True):
+            cycle = partial(self._coarse.at(shift, new_cycle), transpose=operator.transpose, place=1)
+            conjugates = operator.transpose and scalars.width(shift) == 2
+            columns.append(cycle(column.conj()).conj() if conjugates else cycle(column))
+        return np.column_stack(columns)
+
+    def _step(
+        self, shifts: np.ndarray, transpose: bool, block: np.ndarray, columns: np.ndarray | slice
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The velocities of P⁻¹ block for the block-triangular P, and K P⁻¹ block, which overwrites it."""
+        operator = Operator(self._shared.blocks, shifts[columns], transpose)
+        shared, (top, bottom) = self._shared, np.split(block, [operator.split])
+        cycles, force = shared.cycles_of(self._preconditioner), None
+        if shared.pencil.pressure.size:
+            schur = shared.schur(self._preconditioner)
+            force = operator.upper(schur.cahouet_chabard(operator, bottom) / operator.weight)
+            top -= force
+        coarser = partial(self._coarse_correction, operator)
+        v = cycles.step(0, cycles.slow_smoother(), coarser, top, operator.transpose)
+        if force is None:
+            return v, operator.momentum(v)
+        np.add(operator.momentum(v), force, out=top)
+        bottom[:] = operator.lower(v)
+        return v, block
+
+    def _iterate(
+        self, shifts: np.ndarray, top: np.ndarray, transpose: bool, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        sums = self._sums
+        errors, iterations = sums.column_norms(top), np.zeros(len(shifts), int)
+        residual = np.pad(top, ((0, self._shared.pencil.pressure.local_size), (0, 0)))
+        velocity, targets = top, tolerance * errors
+        velocity[:] = 0
+        unsolved = errors > targets
+        live = np.flatnonzero(unsolved)
+        residual = residual if unsolved.all() else residual[:, live]
+        while len(live):
+            step = partial(self._step, shifts[live], transpose)
+            combined, steps = gmres_cycle(sums, step, residual, targets[live] / errors[live])
+            v, image = step(combined, slice(None))
+            velocity[:, live if len(live) < len(shifts) else slice(None)] += v
+            residual -= image
+            before, errors[live] = errors[live], sums.column_norms(residual)
+            iterations[live] += steps
+            going = (errors[live] > targets[live]) & (errors[live] < _LEAST_GAIN * before)
+            live, residual = live[going], residual[:, going]
+        return velocity, errors <= targets, iterations
+
+    def solve(
+        self, shifts: np.ndarray, rhs: np.ndarray, transpose: bool, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        self._shared.free_krylov_vectors()
+        self._coarse.release(keep=shifts.tolist())
+        pairs, real = _paired(shifts), shifts.imag == 0
+        rhs = np.where(real, rhs.real, rhs)
+        norms = self._sums.column_norms(rhs)
+        # Column n of `packing` makes a pair's column from unit ones.
+        packing, place = np.zeros((len(shifts), len(pairs)), complex), np.zeros(len(shifts), int)
+        for n, pair in enumerate(pairs):
+            packing[pair, n], place[pair] = [1, 1j][: len(pair)], n
+        top = rhs @ (packing / np.where(norms > 0, norms, np.inf)[:, None])
+        del rhs
+        # A preconditioner that breaks down gives infinities, and the residual check deals with them.
+        with np.errstate(all="ignore"):
+            velocity, solved, iterations = self._iterate(
+                shifts[[pair[0] for pair in pairs]], top, transpose, tolerance
+            )
+            velocity = velocity.take(place, axis=1)
+            velocity *= norms * packing.sum(axis=1).conj()
+        velocity.imag[:, real] = 0
+        self._counts["iterations"] += int(iterations.sum())
+        self._counts["solves"] += int(np.count_nonzero(solved & (iterations > 0)))
+        return velocity, solved[place], (iterations / np.bincount(place))[place]
+
+    def destroy(self) -> None:
+        self._coarse.destroy()
