@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from parqb.system.quadratic.cells import OwnCells
-from parqb.system.quadratic.patches import Patch, patch
+from parqb.system.quadratic.patches import Patch, patches
 
 _CHUNK_ENTRIES = 30_000
 _FEWEST_NODES = 96
@@ -25,8 +25,8 @@ class CompiledCells:
         self._cells, self._kernels = cells, kernels
         self._table = np.ascontiguousarray(-reference.transpose(0, 2, 1, 3).reshape(cells.nodes**2, -1))
         """−reference as a matrix [(i, k), (j, e)]."""
-        self._patches = [patch(cells, run) for run in cells.blocks()]
-        most = len(self._patches[0].pairs) if self._patches else 0
+        self._patches = patches(cells)
+        most = max((len(patch.pairs) for patch in self._patches), default=0)
         self._counting = np.arange(most * cells.dimension + 1, dtype=np.int64)
         self._itself = self._counting.astype(np.int32)
         self._table_rows, self._cell = self._itself % cells.nodes**2, self._itself // cells.nodes
@@ -48,7 +48,7 @@ class CompiledCells:
 
     def _transport(self, patch: Patch, values: np.ndarray) -> np.ndarray:
         """The scalar convection matrix of each column a, as [pair, a], from `values` as [node, α, a]."""
-        geometry, order = self._cells.geometry[patch.cells], values.shape[2]
+        geometry, order = patch.geometry, values.shape[2]
         carriers = self._space("carriers", len(patch.nodes), self._cells.dimension, order)
         self._kernels.summed_products(geometry, values, self._counting, self._cell, patch.nodes, carriers)
         transport = self._space("transport", len(patch.partners), order, cleared=True)
@@ -91,7 +91,7 @@ class CompiledCells:
                 kernels.add_products(transport, Z[:, alpha], pointers, self._itself, first_rows, rows[alpha:])
             Z = Z.reshape(len(Z), -1, columns)
             kernels.add_products(values.reshape(count, -1), Z, pointers, patch.partners, self._itself, paired)
-        geometry = self._cells.geometry[patch.cells].transpose(0, 2, 1)
+        geometry = patch.geometry.transpose(0, 2, 1)
         carriers = self._space("carriers", len(geometry), self._table.shape[1], columns)
         pointers = self._strides(len(self._table), len(geometry))
         kernels.gathered_products(self._table, paired, pointers, patch.pairs, carriers, whole=True)
@@ -110,9 +110,9 @@ class CompiledCells:
 
     def project(self, near_W: np.ndarray, near_V: np.ndarray) -> np.ndarray:
         T = np.zeros((near_W.shape[1], near_V.shape[1] ** 2))
-        for each in self._patches:
-            values, tests = near_V.take(each.places, axis=0), near_W.take(each.places, axis=0)
-            for chunk, alpha, products in self._products(each, values, self._transport(each, values)):
+        for patch in self._patches:
+            values, tests = near_V.take(patch.places, axis=0), near_W.take(patch.places, axis=0)
+            for chunk, alpha, products in self._products(patch, values, self._transport(patch, values)):
                 T += tests[chunk, alpha].T @ products
         return T
 
@@ -124,14 +124,14 @@ class CompiledCells:
         if adjoint is not None:
             near_W, T = adjoint[0], np.ascontiguousarray(adjoint[1].transpose(1, 2, 0)) / 2
         near = np.zeros((len(near_V), first + (0 if adjoint is None else T.shape[2])))
-        for each in self._patches:
-            values = near_V.take(each.places, axis=0)
-            transport, part = self._transport(each, values), np.empty((*each.places.shape, near.shape[1]))
-            for chunk, alpha, products in self._products(each, values, transport) if first else ():
+        for patch in self._patches:
+            values = near_V.take(patch.places, axis=0)
+            transport, part = self._transport(patch, values), np.empty((*patch.places.shape, near.shape[1]))
+            for chunk, alpha, products in self._products(patch, values, transport) if first else ():
                 part[chunk, alpha, :first] = products @ weights
             if adjoint is not None:
                 part[:, :, first:] = self._adjoint(
-                    each, values, transport, near_W.take(each.places, axis=0), T
+                    patch, values, transport, near_W.take(patch.places, axis=0), T
                 )
-            near[each.rows] += each.adder @ part.reshape(each.places.size, -1)
+            near[patch.rows] += patch.adder @ part.reshape(patch.places.size, -1)
         return near
