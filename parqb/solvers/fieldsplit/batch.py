@@ -1,7 +1,7 @@
-"""Loose solves at several slow shifts together, with the first preconditioner and compiled kernels.
+"""Loose solves at several shifts together, with the first preconditioner and compiled kernels.
 
-The matrices, the finest smoother and the pressure's multigrid are the same for all of those shifts. A
-product with twenty real columns costs little more than one with two, since memory limits both.
+The matrices, the finest smoother and the pressure's multigrid are the same for all of them. A product
+with twenty real columns takes about three times as long as one with two.
 """
 
 from collections import Counter
@@ -10,8 +10,9 @@ from functools import partial
 import numpy as np
 
 from parqb.solvers import scalars
-from parqb.solvers.fieldsplit.cycle import Cycle
+from parqb.solvers.fieldsplit.cycle import Cycle, Cycles, Smoother
 from parqb.solvers.fieldsplit.lockstep import gmres_cycle
+from parqb.solvers.fieldsplit.maps import Map
 from parqb.solvers.fieldsplit.operator import Operator
 from parqb.solvers.fieldsplit.shared import Shared
 from parqb.solvers.set_ups import SetUps
@@ -32,6 +33,20 @@ def _paired(shifts: np.ndarray) -> list[np.ndarray]:
     return pairs
 
 
+class _Shifted:
+    """The shared smoother, with each column's own shift in its product and in the size of its step."""
+
+    def __init__(self, cycles: Cycles, E: Map, shifts: np.ndarray) -> None:
+        self._smoother, self._E = cycles.slow_smoother(), E
+        self._excess, self._damping = shifts - cycles.slow_shift, 1 / (1 + shifts / cycles.rate)
+
+    def product(self, x: np.ndarray, transpose: bool) -> np.ndarray:
+        return self._smoother.product(x, transpose) + self._excess * self._E(x, transpose)
+
+    def inverse(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
+        return self._damping * self._smoother.inverse(rhs, transpose)
+
+
 class Batches:
     """`ShiftedSolver.batches` and `solve_batch`. Each shift has only its coarse levels to itself."""
 
@@ -45,18 +60,14 @@ class Batches:
         # The commutator has inner iterations, which GMRES without the F does not allow.
         if not shared.kernels or tolerance < _TIGHTEST or first.schur == "lsc":
             return []
-        pairs = [
-            pair
-            for pair in _paired(shifts)
-            if shared.preconditioners.start(shift := shifts[pair[0]]) == first
-            and shared.cycles_of(first).suits_batch(shift)
-        ]
-        if len(pairs) < 2:
+        pairs = [pair for pair in _paired(shifts) if shared.preconditioners.start(shifts[pair[0]]) == first]
+        if len(pairs) < 2 or not (cycles := shared.cycles_of(first)).suits_batches:
             return []
-        # Shifts of like size need about as many iterations.
         pairs.sort(key=lambda pair: abs(shifts[pair[0]]))
         parts = np.array_split(np.arange(len(pairs)), -(-len(pairs) // WIDEST))
-        return [np.concatenate([pairs[n] for n in part]) for part in parts]
+        batches = [np.concatenate([pairs[n] for n in part]) for part in parts]
+        # Fast shifts take few iterations with smoothers of their own, so they only ride with slow ones.
+        return [batch for batch in batches if cycles.is_slow(shifts[batch[0]], rough=True)]
 
     def _coarse_correction(self, operator: Operator, rhs: np.ndarray) -> np.ndarray:
         new_cycle = lambda _: Cycle(self._shared.cycles_of(self._preconditioner), coarse_only=True)  # noqa: E731
@@ -78,8 +89,10 @@ class Batches:
             schur = shared.schur(self._preconditioner)
             force = operator.upper(schur.cahouet_chabard(operator, bottom) / operator.weight)
             top -= force
-        coarser = partial(self._coarse_correction, operator)
-        v = cycles.step(0, cycles.slow_smoother(), coarser, top, operator.transpose)
+        smoother: Smoother = cycles.slow_smoother()
+        if not cycles.is_slow(abs(operator.shift).max(), rough=True):
+            smoother = _Shifted(cycles, shared.blocks.E, operator.shift)
+        v = cycles.step(0, smoother, partial(self._coarse_correction, operator), top, operator.transpose)
         if force is None:
             return v, operator.momentum(v)
         np.add(operator.momentum(v), force, out=top)

@@ -1,7 +1,7 @@
 """An approximate inverse of σE − A for one shift: a multigrid cycle, or one level's factors."""
 
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from parqb.parallel.matrices import aij
 from parqb.parallel.runtime import PETSc, destroy
 from parqb.solvers import scalars
 from parqb.solvers.fieldsplit.hierarchy import COARSE_SIZE, Hierarchy, Level
-from parqb.solvers.fieldsplit.maps import Function, Inverse, Product, petsc_is_tuned
+from parqb.solvers.fieldsplit.maps import Function, Inverse, Map, Product, petsc_is_tuned
 from parqb.solvers.fieldsplit.real_smoother import RealSmoother
 
 _SLOW = 0.12
@@ -40,6 +40,16 @@ def _exact(size: int, ranks: int) -> dict[str, object]:
         return options
     # Every rank factorises a small matrix for itself, which saves most of the messages of a solve.
     return {"pc_type": "redundant"} | {f"redundant_{name}": value for name, value in options.items()}
+
+
+class Smoother(Protocol):
+    """A level's matrix, and a rough or exact inverse of it."""
+
+    @property
+    def product(self) -> Map: ...
+
+    @property
+    def inverse(self) -> Map: ...
 
 
 class _LevelSolver:
@@ -77,15 +87,17 @@ class Cycles:
     def __init__(self, hierarchy: Hierarchy, fill: int, exact: bool) -> None:
         self.hierarchy, self.depth, self._fill = hierarchy, len(hierarchy.levels), fill
         self.exact = exact or self.depth > 1
-        self._rate = hierarchy.levels[0].least_rate() if self.depth > 1 else 0.0
+        self.rate = hierarchy.levels[0].least_rate() if self.depth > 1 else 0.0
+        self.slow_shift = _SLOW * self.rate / 16
         self._slow_smoother: _LevelSolver | RealSmoother | None = None
 
     def is_slow(self, shift: complex, rough: bool = False) -> bool:
-        return abs(shift) < (_SLOW_IF_ROUGH if rough else _SLOW) * self._rate
+        return abs(shift) < (_SLOW_IF_ROUGH if rough else _SLOW) * self.rate
 
-    def suits_batch(self, shift: complex) -> bool:
-        """Whether the shared smoother is compiled, and good enough where an iteration costs little."""
-        return not self._fill and self.is_slow(shift, rough=True)
+    @property
+    def suits_batches(self) -> bool:
+        """Whether there is a shared smoother, and it takes blocks at little cost."""
+        return bool(self.hierarchy.kernels and self.rate > 0 and not self._fill)
 
     def new_solver(self, place: int, shift: complex, fixed: bool = False) -> _LevelSolver | RealSmoother:
         level, factorised = self.hierarchy.levels[place], self.exact and place == self.depth - 1
@@ -98,13 +110,13 @@ class Cycles:
 
     def slow_smoother(self) -> _LevelSolver | RealSmoother:
         if self._slow_smoother is None:
-            self._slow_smoother = self.new_solver(0, complex(_SLOW * self._rate / 16), fixed=True)
+            self._slow_smoother = self.new_solver(0, complex(self.slow_shift), fixed=True)
         return self._slow_smoother
 
     def step(
         self,
         place: int,
-        solver: _LevelSolver | RealSmoother,
+        solver: Smoother,
         coarser: Function,
         rhs: np.ndarray,
         transpose: bool,
@@ -127,7 +139,7 @@ class Cycle:
         self._cycles, self._coarse_only = cycles, coarse_only
         self._shift: complex | None = None
         self._own: dict[int, Any] = {}
-        self._solvers: list[_LevelSolver | RealSmoother] = []
+        self._solvers: list[Smoother] = []
 
     def set_shift(self, shift: complex, *, fixed: bool = False, rough: bool = False) -> None:
         """All shifts of one cycle have the same width. A `fixed` one is the only one."""
