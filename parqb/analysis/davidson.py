@@ -18,7 +18,8 @@ from parqb.parallel.failure import on_root
 from parqb.parallel.matrices import multiply, pack, unpack
 from parqb.solvers.farm import Farm
 
-_REDUCTION = 0.2
+_REDUCTION, _LATE_REDUCTION = 0.2, 0.35
+"""The second is for rounds without a Cayley transform, whose errors no later round would mend."""
 _COLUMNS = 4
 """A round's real directions: two for each of its shifts, which complex PETSc solves as one."""
 _LADDER = (27, 27, 9, 9, 3, 3, 27, 27, 9, 9)
@@ -85,7 +86,7 @@ def rightmost_if_stable(dynamics: Dynamics, farm: Farm) -> np.ndarray | None:
             new = farm.solve_block([*shifts, shift, shift], block, tolerance=_REDUCTION).real
             filtered = dynamics.constraints.project_trial(filtered - 2 * shift * new[:, -2:], _PRESSURE_LEFT)
             continue
-        new = farm.solve_block(shifts, residuals, tolerance=_REDUCTION).real
+        new = farm.solve_block(shifts, residuals, tolerance=_LATE_REDUCTION).real
         squares = (velocity.column_norms(new) * abs(shifts - values[parts // 2])) ** 2
         # The last pair may have had room for only one of its two parts.
         widths = (1 + (values.imag != 0)) / np.bincount(parts // 2)

@@ -14,11 +14,12 @@ from parqb.solvers.options import default_options
 
 COARSE_SIZE = 1500
 """A level this small is factorised."""
+_COMPILED_COARSE_SIZE = 300
+"""The same for a Laplacian with compiled smoothers, which cost less than a solve with factors."""
 
 # GAMG only supplies interpolations, so its own smoothers are switched off.
 _GAMG = {
     "pc_type": "gamg",
-    "pc_gamg_coarse_eq_limit": COARSE_SIZE,
     "pc_gamg_esteig_ksp_type": "gmres",
     "mg_levels_ksp_type": "richardson",
     "mg_levels_pc_type": "none",
@@ -78,10 +79,10 @@ class Level:
         return rows
 
 
-def _can_coarsen(rows: csr_matrix, layout: Layout) -> bool:
+def _can_coarsen(rows: csr_matrix, layout: Layout, coarsest: int) -> bool:
     """Aggregation needs neighbours, and its smoothing step divides by the diagonal."""
     entries, pivots = total(layout.comm, np.array([rows.nnz, np.count_nonzero(rows.diagonal(layout.start))]))
-    return bool(pivots == layout.size > COARSE_SIZE and entries > 2 * layout.size)
+    return bool(pivots == layout.size > coarsest and entries > 2 * layout.size)
 
 
 def _set_smooth_vector(matrix: Mat, values: np.ndarray) -> None:
@@ -93,7 +94,7 @@ def _set_smooth_vector(matrix: Mat, values: np.ndarray) -> None:
     destroy(space, vector)
 
 
-def _interpolations(operator: Mat, name: str, smooth: np.ndarray | None) -> list[Mat]:
+def _interpolations(operator: Mat, name: str, smooth: np.ndarray | None, coarsest: int) -> list[Mat]:
     """Smoothed aggregation on the symmetric part of an operator, finest first."""
     symmetric = transposed(operator)
     symmetric.axpy(1.0, operator)
@@ -103,7 +104,7 @@ def _interpolations(operator: Mat, name: str, smooth: np.ndarray | None) -> list
     gamg, prefix = PETSc.PC().create(operator.getComm()), f"{PREFIX}{name}_coarsening_"
     gamg.setOptionsPrefix(prefix)
     gamg.setOperators(symmetric)
-    with default_options(prefix, _GAMG | _PACE[name]):
+    with default_options(prefix, _GAMG | _PACE[name] | {"pc_gamg_coarse_eq_limit": coarsest}):
         gamg.setFromOptions()
         gamg.setUp()
     interpolations = [gamg.getMGInterpolation(level) for level in range(gamg.getMGLevels() - 1, 0, -1)]
@@ -144,9 +145,10 @@ class Hierarchy:
         self.name, self.kernels = name, kernels
         self._matrices: list[Mat] = []
         guide = E if A is None else A
-        if coarsen and _can_coarsen(guide, layout):
+        coarsest = _COMPILED_COARSE_SIZE if kernels and name == "laplacian" else COARSE_SIZE
+        if coarsen and _can_coarsen(guide, layout, coarsest):
             operator = to_petsc(guide, layout)
-            self._matrices = _interpolations(operator, name, smooth)
+            self._matrices = _interpolations(operator, name, smooth, coarsest)
             destroy(operator)
         self.interpolations = [
             Product(matrix, real_on=layout.comm, large=bool(kernels) and not place)

@@ -9,7 +9,7 @@ from parqb.parallel.matrices import nonzeros, to_rows
 from parqb.parallel.real_rows import is_large
 from parqb.parallel.runtime import destroy
 from parqb.solvers.fieldsplit.cycle import Cycle, Cycles
-from parqb.solvers.fieldsplit.hierarchy import Hierarchy
+from parqb.solvers.fieldsplit.hierarchy import COARSE_SIZE, Hierarchy
 from parqb.solvers.fieldsplit.krylov import Krylov, Outcome, SchurKrylov
 from parqb.solvers.fieldsplit.maps import petsc_is_tuned
 from parqb.solvers.fieldsplit.operator import Blocks, Operator
@@ -66,7 +66,9 @@ class Shared:
             self.schur(first)
 
     def schur(self, preconditioner: Preconditioner) -> SchurApproximations:
-        exact = preconditioner.exact or self._factorised_laplacian
+        # The commutator needs accurate Laplace solves, which a small factorisation gives at once.
+        small = preconditioner.schur == "lsc" and self.kernels and self.pencil.pressure.size <= COARSE_SIZE
+        exact = bool(preconditioner.exact or self._factorised_laplacian or small)
         if exact not in self._schur:
             self._schur[exact] = SchurApproximations(self.pencil, exact, self.kernels)
         return self._schur[exact]
