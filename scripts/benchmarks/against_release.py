@@ -146,7 +146,10 @@ if __name__ == "__main__":
     folder, data, only = command_line(__doc__, PARTS)
     # The first use of each kernel compiles it, which happens once for an installation.
     launch(
-        1, "-c", "import parqb.kernels.dense, parqb.kernels.row_matrices, parqb.kernels.sparse", accept=(0, 1)
+        1,
+        "-c",
+        "import parqb.kernels.dense, parqb.kernels.row_matrices, parqb.kernels.incomplete",
+        accept=(0, 1),
     )
     for name in only:
         PARTS[name](folder, data)

@@ -23,6 +23,40 @@ def test_small_products_of_every_shape_equal_numpys_and_stay_in_bounds():
     np.testing.assert_allclose(matmul(A[0], B[:, :, ::2]), A[0] @ B[:, :, ::2], rtol=1e-13)
 
 
+@pytest.mark.parametrize("columns", [1, 2, 3, 10, 14, 27])
+def test_products_with_indexed_rows_equal_numpys(columns):
+    dense, random = pytest.importorskip("parqb.kernels.dense"), np.random.default_rng(columns)
+    pointers = np.cumsum([0, 3, 0, 11, 1, 6])
+    lefts, others = random.integers(0, 7, (2, pointers[-1]), dtype=np.int32)
+    stack = np.repeat(np.arange(5), np.diff(pointers))
+    A, B, out = random.random((7, 5)), random.random((5, 5, columns)), random.random((7, columns))
+    expected = out.copy()
+    np.add.at(expected, others, np.einsum("sk,skc->sc", A[lefts], B[stack]))
+    dense.add_products(A, B, pointers, lefts, others, out)
+    np.testing.assert_allclose(out, expected, rtol=1e-13)
+
+    gathered, expected = np.full((5, 5, columns), np.nan), np.zeros((5, 5, columns))
+    np.add.at(expected, stack, A[lefts, :, None] * out[others, None])
+    dense.gathered_products(A[lefts], out, pointers, others, gathered)
+    np.testing.assert_allclose(gathered, expected, rtol=1e-13)
+
+
+@pytest.mark.parametrize("columns", [1, 2, 7, 20, 53])
+def test_incomplete_factors_solve_as_gaussian_elimination_within_the_pattern(columns):
+    incomplete, size = pytest.importorskip("parqb.kernels.incomplete"), 30
+    matrix = (sparse.random(size, size, 0.2, random_state=columns) + 3 * sparse.eye(size)).tocsr()
+    factors, pattern = matrix.toarray(), matrix.toarray() != 0
+    for k in range(size):
+        factors[k + 1 :, k] /= factors[k, k]
+        factors[k + 1 :, k + 1 :] -= np.outer(factors[k + 1 :, k], factors[k, k + 1 :])
+        factors *= pattern
+    product = (np.tril(factors, -1) + np.eye(size)) @ np.triu(factors)
+    for transpose, M in ((False, product), (True, product.T)):
+        expected = np.random.default_rng(0).random((size, columns))
+        incomplete.IncompleteFactors(matrix).solve(block := M @ expected, transpose)
+        np.testing.assert_allclose(block, expected, atol=1e-13)
+
+
 @pytest.mark.ranks
 @pytest.mark.parametrize("lopsided", [False, True])
 def test_a_matrix_multiplies_alike_with_its_real_copy_and_after_a_change(comm, kernels, lopsided):

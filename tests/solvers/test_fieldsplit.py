@@ -1,6 +1,5 @@
 import re
 from contextlib import contextmanager
-from functools import cache
 
 import numpy as np
 import pytest
@@ -15,15 +14,13 @@ from parqb.parallel.lifetime import owned
 from parqb.parallel.matrices import aij, to_petsc
 from parqb.parallel.runtime import MPI, PETSc
 from parqb.solvers import constraint
-from parqb.solvers.fieldsplit import hierarchy as fieldsplit_hierarchy
-from parqb.solvers.fieldsplit import schur as fieldsplit_schur
 from parqb.solvers.fieldsplit.cycle import Cycles, _exact
 from parqb.solvers.fieldsplit.maps import Inverse
 from parqb.solvers.fieldsplit.solver import FieldsplitSolver
 from parqb.solvers.fieldsplit.thinning import thinned
 from parqb.solvers.options import default_options
-from parqb.solvers.pencil import Pencil
 from parqb.system.quadratic.element import ElementQuadratic
+from tests.support.pencils import cavity, pencil_for
 
 
 def random_matrices(n_v, n_p):
@@ -35,34 +32,10 @@ def random_matrices(n_v, n_p):
     return tuple(map(csr_matrix, (E, A, A12, A21)))
 
 
-@cache
-def cavity(dimension=2, cells=8, reynolds=20.0):
-    rows = cavity_rows(dimension, cells, reynolds, MPI.COMM_SELF)
-    return rows.E11, rows.A11, rows.A12, rows.A21
-
-
-@pytest.fixture
-def multilevel(monkeypatch):
-    """Make small problems take the path of large ones."""
-    for module in (fieldsplit_hierarchy, fieldsplit_schur):
-        monkeypatch.setattr(module, "COARSE_SIZE", 30)
-    options = {"start": "multigrid"} | {
-        f"{name}_coarsening_pc_gamg_coarse_eq_limit": 30 for name in ("velocity", "laplacian")
-    }
-    with default_options("krylov_", options):
-        yield
-
-
 @contextmanager
 def solver_for(comm, matrices, lopsided=False, capacity=1):
-    E, A, A12, A21 = matrices
-    v, p = (Layout(comm, n * (comm.rank == 0)) if lopsided else Layout.even(comm, n) for n in A12.shape)
-    blocks = (E, v, v), (A, v, v), (A12, v, p), (A21, p, v)
-    own = (None if M is None else to_petsc(M[rows.start : rows.stop], columns) for M, rows, columns in blocks)
-    pencil = Pencil(*own, v, p)
-    with FieldsplitSolver(pencil, capacity) as solver:
+    with pencil_for(comm, matrices, lopsided) as pencil, FieldsplitSolver(pencil, capacity) as solver:
         yield solver
-    pencil.destroy()
 
 
 class Problem:

@@ -3,7 +3,7 @@ import pytest
 
 from parqb.parallel.layout import Layout
 from parqb.system.quadratic import cells as element_cells
-from parqb.system.quadratic import compiled_cells
+from parqb.system.quadratic import compiled_cells, patches
 from parqb.system.quadratic import element as element_quadratic
 from parqb.system.quadratic import jacobian as element_jacobian
 from parqb.system.quadratic.assembly import assemble, cell_jacobians
@@ -57,7 +57,8 @@ def test_every_product_matches_the_dense_tensor(
     monkeypatch.setattr(element_cells, "_CELLS_A_BLOCK", 7)
     monkeypatch.setattr(element_quadratic, "_BATCH_ENTRIES", 1)
     monkeypatch.setattr(element_jacobian, "_ROWS_A_STRIP", 5)
-    for name, value in (("_CHUNK_ENTRIES", 1), ("_FEWEST_ROWS", 6), ("_ADJOINT_COLUMNS", 3)):
+    monkeypatch.setattr(patches, "_CELLS_A_PATCH", 5)
+    for name, value in (("_CHUNK_ENTRIES", 1), ("_FEWEST_NODES", 6)):
         monkeypatch.setattr(compiled_cells, name, value)
     form = random_form(nodes, dimension, count)
     layout = Layout(comm, SIZE * (comm.rank == comm.size - 1)) if lopsided else Layout.even(comm, SIZE)
@@ -80,6 +81,7 @@ def test_every_product_matches_the_dense_tensor(
         (quadratic.combine(V[own], S), np.einsum("iab,cab->ic", HVV, S)[own]),
         (quadratic.combine_adjoint(W[own], V[own], T), np.einsum("jab,cab->jc", WHV, T)[own]),
     ]
+    pairs += zip(quadratic.combine_both(W[own], V[own], S, T), (pairs[-2][1], pairs[-1][1]), strict=True)
     for found, expected in pairs:
         np.testing.assert_allclose(found, expected, atol=1e-9)
     assert (quadratic._compiled is not None) == kernels

@@ -57,7 +57,7 @@ class Batches:
 
     def split(self, shifts: np.ndarray, tolerance: float) -> list[np.ndarray]:
         shared, first = self._shared, self._preconditioner
-        # The commutator has inner iterations, which GMRES without the F does not allow.
+        # The commutator has inner iterations, which only flexible GMRES allows.
         if not shared.kernels or tolerance < _TIGHTEST or first.schur == "lsc":
             return []
         pairs = [pair for pair in _paired(shifts) if shared.preconditioners.start(shifts[pair[0]]) == first]
@@ -69,11 +69,13 @@ class Batches:
         # Fast shifts take few iterations with smoothers of their own, so they only ride with slow ones.
         return [batch for batch in batches if cycles.is_slow(shifts[batch[0]], rough=True)]
 
+    def _new_cycle(self, width: int) -> Cycle:
+        return Cycle(self._shared.cycles_of(self._preconditioner), coarse_only=True)
+
     def _coarse_correction(self, operator: Operator, rhs: np.ndarray) -> np.ndarray:
-        new_cycle = lambda _: Cycle(self._shared.cycles_of(self._preconditioner), coarse_only=True)  # noqa: E731
         columns = []
         for shift, column in zip(operator.shift.tolist(), rhs.T, strict=True):
-            cycle = partial(self._coarse.at(shift, new_cycle), transpose=operator.transpose, place=1)
+            cycle = partial(self._coarse.at(shift, self._new_cycle), transpose=operator.transpose, place=1)
             conjugates = operator.transpose and scalars.width(shift) == 2
             columns.append(cycle(column.conj()).conj() if conjugates else cycle(column))
         return np.column_stack(columns)
@@ -90,7 +92,8 @@ class Batches:
             force = operator.upper(schur.cahouet_chabard(operator, bottom) / operator.weight)
             top -= force
         smoother: Smoother = cycles.slow_smoother()
-        if not cycles.is_slow(abs(operator.shift).max(), rough=True):
+        # P must stay the same after the fast columns have dropped out.
+        if not cycles.is_slow(float(abs(shifts).max()), rough=True):
             smoother = _Shifted(cycles, shared.blocks.E, operator.shift)
         v = cycles.step(0, smoother, partial(self._coarse_correction, operator), top, operator.transpose)
         if force is None:
@@ -102,6 +105,7 @@ class Batches:
     def _iterate(
         self, shifts: np.ndarray, top: np.ndarray, transpose: bool, tolerance: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`solve` for packed columns. The velocities take the place of `top`."""
         sums = self._sums
         errors, iterations = sums.column_norms(top), np.zeros(len(shifts), int)
         residual = np.pad(top, ((0, self._shared.pencil.pressure.local_size), (0, 0)))
