@@ -3,11 +3,13 @@
 import os
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from pathlib import Path
 from typing import Any
 
 from parqb.cli.flags import in_flags
+from parqb.errors import ParqbError
 from parqb.launcher import launch
 
 
@@ -63,3 +65,27 @@ def parallel_world(*, interruptible: bool = False) -> Iterator[Any]:
         BlasThreads(MPI.COMM_WORLD).limited(),
     ):
         yield MPI.COMM_WORLD
+
+
+def done_if_model(source: Path, work: Callable[[], None]) -> bool:
+    """Whether `source` is a reduced model. If so, rank 0 has done `work`. A single process needs no MPI.
+
+    Rank 0 decides for all, since the others may be on nodes that lack the file.
+    """
+    from parqb.rom.file import is_rom_file
+
+    def attempt() -> bool:
+        if (is_model := is_rom_file(source)) and is_root():
+            work()
+        return is_model
+
+    if launch().size == 1:
+        return attempt()
+    try:
+        from parqb.parallel.failure import on_root
+    except ParqbError:  # A missing MPI, or the launcher of another, does no harm where one rank does all.
+        if attempt():
+            return True
+        raise
+    with parallel_world() as world:
+        return on_root(world, attempt)

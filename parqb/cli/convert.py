@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from parqb.api.loading import load_system, save_system, sizes
 from parqb.cli import options
-from parqb.cli.console import is_root, parallel_world, say
+from parqb.cli.console import done_if_model, parallel_world, say
 from parqb.errors import InputError
 from parqb.files import check_outputs
 
@@ -20,12 +20,12 @@ def convert(
     loading: options.Keywords,
 ) -> None:
     """Turn a system into parqb's HDF5 file, or export a reduced model to .mat or .npz."""
-    from parqb.rom.file import is_rom_file
 
-    if is_rom_file(source):
-        if is_root():
-            check_outputs([output], [source])
-            options.load_model(source, loading).save(output)
+    def export() -> None:
+        check_outputs([output], [source])
+        options.load_model(source, loading).save(output)
+
+    if done_if_model(source, export):
         return say(f"wrote {output}")
     with parallel_world() as world:
         from parqb.parallel.failure import on_root

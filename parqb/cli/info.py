@@ -9,7 +9,7 @@ from typer import Option
 
 from parqb.api.loading import load_system
 from parqb.cli import options
-from parqb.cli.console import is_root, parallel_world, say
+from parqb.cli.console import done_if_model, parallel_world, say
 from parqb.errors import InputError
 
 _SHOWN_POLES = 6
@@ -78,7 +78,6 @@ def info(
 ) -> None:
     """Describe a system or a reduced model: sizes, structure, eigenvalues and norms."""
     from parqb.analysis.summary import model_facts
-    from parqb.rom.file import is_rom_file
     from parqb.rom.model import ReducedModel, load_rom
 
     if eigenvalues is not None and eigenvalues < 0:
@@ -90,19 +89,22 @@ def info(
             return other.at(loading["reynolds"])
         return other
 
-    if is_rom_file(source):
-        if not is_root():
-            return
-        loading |= {} if solver == "auto" else {"solver": solver}
-        facts = model_facts(options.load_model(source, loading), eigenvalues, other_model())
-    else:
-        with parallel_world() as world:
-            from parqb.analysis.eigenvalues import check_count
-            from parqb.api.info import system_facts
-            from parqb.parallel.failure import on_root
+    def show(facts: dict[str, Any]) -> None:
+        say(json.dumps(facts, indent=2) if as_json else _table(facts, eigenvalues or _SHOWN_POLES))
 
-            check_count(eigenvalues or 0)
-            other = on_root(world, other_model)
-            with load_system(source, **loading) as system:
-                facts = system_facts(system, eigenvalues, other, solver)
-    say(json.dumps(facts, indent=2) if as_json else _table(facts, eigenvalues or _SHOWN_POLES))
+    def show_model() -> None:
+        model = options.load_model(source, loading if solver == "auto" else loading | {"solver": solver})
+        show(model_facts(model, eigenvalues, other_model()))
+
+    if done_if_model(source, show_model):
+        return
+    with parallel_world() as world:
+        from parqb.analysis.eigenvalues import check_count
+        from parqb.api.info import system_facts
+        from parqb.parallel.failure import on_root
+
+        check_count(eigenvalues or 0)
+        other = on_root(world, other_model)
+        with load_system(source, **loading) as system:
+            facts = system_facts(system, eigenvalues, other, solver)
+    show(facts)

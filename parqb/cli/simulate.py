@@ -8,7 +8,7 @@ from typer import Option
 from parqb.api import simulate as api
 from parqb.api.loading import load_system
 from parqb.cli import options
-from parqb.cli.console import is_root, parallel_world, say, warn
+from parqb.cli.console import done_if_model, parallel_world, say, warn
 from parqb.cli.flags import flags_of
 from parqb.files import check_outputs
 
@@ -27,11 +27,18 @@ def simulate(
 ) -> None:
     """Simulate a full system or a reduced model, and write its outputs."""
     from parqb.io.outputs import check_outputs_suffix, write_outputs
-    from parqb.rom.file import is_rom_file
 
     times = options.time_grid(t_end, steps)
     check_outputs_suffix(output)
-    if not is_rom_file(source):
+
+    def simulate_model() -> None:
+        if stepping.pop("solver", "auto") != "auto":
+            warn(f"{source} is a reduced model, so --solver is ignored")
+        check_outputs([output], [source, *signals])
+        model = options.load_model(source, loading)
+        write_outputs(output, times, api.simulate(model, signals, times, progress=say, **stepping))
+
+    if not done_if_model(source, simulate_model):
         with parallel_world() as world:
             from parqb.parallel.failure import on_root
 
@@ -39,13 +46,4 @@ def simulate(
             with load_system(source, **loading) as system:
                 y = api.simulate(system, signals, times, progress=say, **stepping)
             on_root(world, lambda: write_outputs(output, times, y))
-    elif is_root():
-        if stepping.pop("solver", "auto") != "auto":
-            warn(f"{source} is a reduced model, so --solver is ignored")
-        check_outputs([output], [source, *signals])
-        write_outputs(
-            output,
-            times,
-            api.simulate(options.load_model(source, loading), signals, times, progress=say, **stepping),
-        )
     say(f"wrote {output}: {steps} steps to t = {t_end:g}")

@@ -4,6 +4,7 @@ import json
 import os
 import random
 import re
+import shutil
 import signal
 import subprocess
 import time
@@ -13,7 +14,7 @@ import pytest
 
 import parqb
 from parqb.reducers.tqb_irka.modes import pole_change
-from tests.support.launch import TIME_LIMIT, finish, run_parqb, run_python, start
+from tests.support.launch import ROOT, TIME_LIMIT, finish, run_parqb, run_python, start
 
 OUTPUTS = ["-o", "rom.h5", "--checkpoint", "state.h5", "--report", "run.json", "--no-stability-check"]
 
@@ -225,3 +226,22 @@ def test_a_second_ctrl_c_ends_even_a_call_into_a_library(small_system, tmp_path,
         signal_ranks(process, ranks, signal.SIGINT)
         time.sleep(0.5)
     assert finish(process, 120).returncode not in (0, 2, 3)
+
+
+@pytest.mark.parametrize(
+    ("command", "said"),
+    [
+        (["info"], "order"),
+        pytest.param(["convert", "-o", "rom.npz"], "wrote", marks=pytest.mark.slow),
+        pytest.param(
+            ["simulate", "--input", "t", "--t-end", 1, "-o", "y.csv"], "wrote", marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_a_model_that_only_the_first_rank_can_see_leaves_no_rank_waiting(tmp_path, command, said):
+    for rank in "01":
+        (tmp_path / rank).mkdir()
+    shutil.copy(ROOT / "tests/data/rom-v1.h5", tmp_path / "0")
+    program = "import os, parqb.launcher as l, parqb.cli.main as m; os.chdir(str(l.launch().rank)); m.main()"
+    done = finish(start("-c", program, *command, "rom-v1.h5", ranks=2, cwd=tmp_path), 120)
+    assert done.returncode == 0 and said in done.stdout, done.stdout + done.stderr
