@@ -3,11 +3,13 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from parqb.errors import InputError, SolverError
 from parqb.io.layouts.sharing import rows_from_arrays
+from parqb.linearised.bases import Bases
 from parqb.linearised.dynamics import Dynamics
 from parqb.parallel.failure import on_root
 from parqb.parallel.messenger import Messenger
@@ -37,6 +39,13 @@ class _Hopeless(Exception):
     pass
 
 
+class _Pilot(NamedTuple):
+    """A model of the reference, and its bases in the reference's coordinates."""
+
+    model: ReducedModel
+    bases: Bases
+
+
 @dataclass(frozen=True, kw_only=True)
 class CheckedTqbIrka(Checked):
     """The paper's method, at the least order that meets the error."""
@@ -64,7 +73,7 @@ class CheckedTqbIrka(Checked):
         )
         return sweeping._replace(order=growing.order, vectors=growing.vectors // 3 + sweeping.vectors)
 
-    def _pilot(self, job: Job, reference: ReducedModel, order: int) -> ReducedModel:
+    def _pilot(self, job: Job, reference: ReducedModel, order: int) -> _Pilot:
         """TQB-IRKA on the reference, on this rank alone. Its outputs are the reference's linear ones."""
         arrays = {
             "E11": reference.E,
@@ -92,14 +101,15 @@ class CheckedTqbIrka(Checked):
             small = replace(job, dynamics=dynamics, order=order, farm=farm, **quiet)  # type: ignore[arg-type]
             rough = replace(self._iteration(), tol=_PILOT_TOLERANCE, max_iter=_PILOT_ITERATIONS, plain=False)
             outcome = rough.run(small)
-            return _with_other_terms(outcome.rom, reference, *map(system.velocity.collect, outcome.bases))
+            V, W = map(system.velocity.collect, outcome.bases)
+            return _Pilot(_with_other_terms(outcome.rom, reference, V, W), (V, W))
 
     def _pilots(
         self, job: Job, reference: Reference, study: Study
-    ) -> tuple[dict[int, ReducedModel], dict[int, float]]:
+    ) -> tuple[dict[int, _Pilot], dict[int, float]]:
         assert self.error is not None
         comm, model = job.dynamics.comm, reference.galerkin.model()
-        pilots: dict[int, ReducedModel] = {}
+        pilots: dict[int, _Pilot] = {}
         errors: dict[int, float] = {}
 
         def error_of(order: int) -> float:
@@ -112,7 +122,7 @@ class CheckedTqbIrka(Checked):
                     job.stop.check(comm)
             try:
                 pilots[order] = on_root(comm, partial(self._pilot, job, model, order))
-                errors[order] = study.error(pilots[order])
+                errors[order] = study.error(pilots[order].model)
             except (SolverError, InputError):  # No model of this order: a v0 alone takes one state.
                 errors[order] = np.inf
             return errors[order]
@@ -135,13 +145,18 @@ class CheckedTqbIrka(Checked):
         most, found = min(job.order or np.inf, reference.galerkin.size), list[tuple[float, Outcome]]()
         for _ in range(_MOST_FULL_SIZE_RUNS):
             job.tell(f"order {order}, at full size")
-            iteration = replace(self._iteration(), init=pilots.get(order))
+            iteration = replace(self._iteration(), init=pilots[order].model if order in pilots else None)
             try:
                 outcome = iteration.run(replace(job, order=order, checkpoint=None))
             except (Interrupted, SolverError) as failure:
-                if not found:
+                if found:
+                    job.tell(f"order {order} gave no model: {failure}")
+                elif isinstance(failure, Interrupted):
+                    outcome = _lifted(replace(job, order=order), reference, pilots[order], failure.args[0])
+                    found.append((study.error(outcome.rom), outcome))
+                    trials.append(Trial(order, found[-1][0], "without a sweep"))
+                else:
                     raise
-                job.tell(f"order {order} gave no model: {failure}")
                 break
             found.append((study.error(outcome.rom), outcome))
             trials.append(Trial(order, found[-1][0], "at full size"))
@@ -150,6 +165,20 @@ class CheckedTqbIrka(Checked):
             order = int(min(max(order + 1, 1.2 * order), most))
         error, outcome = min(found, key=lambda pair: pair[0])
         return outcome, error, trials
+
+
+def _lifted(job: Job, reference: Reference, pilot: _Pilot, cause: str) -> Outcome:
+    """The pilot's projection of the system itself, which takes no solve."""
+    size = job.basis_size()
+    V, W = (
+        large @ small[:, :size] for large, small in zip(reference.galerkin.bases, pilot.bases, strict=True)
+    )
+    outcome = job.project((V, W))
+    outcome.stopped_short_by = cause
+    outcome.quality_warnings.append(
+        f"not converged: stopped by {cause} before a full-size sweep, keeping the best model of the reference"
+    )
+    return outcome
 
 
 def _with_other_terms(

@@ -139,6 +139,24 @@ def test_a_system_that_blows_up_within_the_range_is_not_called_checked():
     assert not result.converged and "blows up for" in result.report["warnings"][0]
 
 
+@pytest.mark.parametrize("terms", ["H N", "H v0"])
+def test_a_signal_before_the_first_full_size_sweep_keeps_the_model_of_the_reference(shared_folder, terms):
+    def signal_at_full_size(line):
+        if str(line).endswith("at full size"):
+            os.kill(os.getpid(), signal.SIGUSR1)
+
+    arrays, kept = random_arrays(seed=1, n_v=16, n_p=2, terms=terms), shared_folder / "reference.h5"
+    options = RANGE | {"amplitude": 0.1, "method": "tqb-irka", "error": 0.2, "reference": kept}
+    result = imperfect(arrays, **options, progress=signal_at_full_size)
+    errors = {
+        row["kind"]: row["error"]
+        for row in result.report["error_by_order"]
+        if row["order"] == result.rom.order
+    }
+    assert errors["without a sweep"] == pytest.approx(errors["on the reference"], rel=0.02)
+    assert result.report["stopped_by"] == "SIGUSR1" and not result.converged and kept.exists()
+
+
 def test_a_signalled_run_resumes_to_the_model_of_an_unbroken_one(shared_folder, unfitted):
     options, news = {"error": 1e-3, "checkpoint": shared_folder / "run.h5", **RANGE}, []
 
