@@ -141,9 +141,11 @@ def memory_warnings(layout: dict[str, Any]) -> list[str]:
     expected, usable, root, model, node = (layout[name] / 2**30 for name in names)
     found = []
     if expected > usable:
+        remedies = "fewer `groups`, or " * (layout["groups"] > 1)
+        remedies += "`solver='fieldsplit'`, or " * (layout["solver"] == "direct")
         found.append(
             f"a rank may need {expected:.3g} GiB, more than the {usable:.3g} GiB planned for. If the job "
-            "runs out of memory, use fewer `groups`, `solver='fieldsplit'` or more nodes"
+            f"runs out of memory, use {remedies}more nodes"
         )
     if root > (1 - USABLE_MEMORY) * node:
         found.append(

@@ -95,53 +95,66 @@ class Farm(Destroyable):
         self._turns = [(np.searchsorted(own, task), task) for task in tasks if task[0] in own]
         self._solver.release(keep=shifts[own].tolist())
 
+    def _solve_in_batches(
+        self, blocks: list[np.ndarray], unsolved: np.ndarray, tolerance: float, transposed: Sequence[bool]
+    ) -> None:
+        """Replace what right-hand sides it can by their solutions, and strike those from `unsolved`."""
+        comm, own = self._groups.comm, np.flatnonzero(self._group_of_shift == self._groups.own)
+        for columns in self._solver.batches(shifts := self._shifts[own], tolerance):
+            for block, left, transpose in zip(blocks, unsolved, transposed, strict=False):
+                self._between_solves(comm)
+                solved, iterations = self._solver.solve_batch(shifts, block, columns, transpose, tolerance)
+                left[columns] = ~solved
+                self._iterations[own[columns]] += iterations / comm.size
+
+    def _solve_singly(
+        self,
+        blocks: list[np.ndarray],
+        unsolved: np.ndarray,
+        guesses: list[np.ndarray],
+        tolerance: float,
+        transposed: Sequence[bool],
+    ) -> None:
+        """The same for all that are left."""
+        comm, solver = self._groups.comm, self._solver
+        for turn, task in self._turns:
+            shift, before = self._shifts[task[0]], solver.counts["iterations"]
+            for index, block in enumerate(blocks):
+                if not len(columns := turn[unsolved[index, turn]]):
+                    continue
+                self._between_solves(comm)
+                rhs, guess = block[:, columns], guesses[index][:, columns] if guesses else None
+                if not shift.imag:
+                    rhs, guess = rhs.real, None if guess is None else guess.real
+                block[:, columns] = solver.solve(
+                    shift, rhs, transpose=transposed[index], guess=guess, tolerance=tolerance
+                ).velocity
+            self._iterations[task] += (solver.counts["iterations"] - before) / comm.size / len(task)
+
     def solve(
         self,
         blocks: Sequence[np.ndarray],
         guesses: Sequence[np.ndarray] = (),
         tolerance: float = TIGHT,
         transposed: Sequence[bool] = (False, True),
+        overwrite: bool = False,
     ) -> list[np.ndarray]:
         """Solve column i of each block with K(σ_i), or with its transpose where `transposed` says so.
 
         The shifts are those of the last `begin`. Of a column with a real shift, only the real part is read.
+        With `overwrite`, the solutions may take the blocks' memory.
         """
-        groups, solver = self._groups, self._solver
+        groups = self._groups
         with self._watch.phase("exchange"):
             own = [groups.deal(self._layout, block, self._group_of_shift) for block in (*blocks, *guesses)]
             self._watch.counts["exchanged_bytes"] += sum(b.nbytes for b in (*blocks, *blocks, *guesses))
-        found = [np.empty(own[0].shape, complex) for _ in blocks]
+        found = [block.astype(complex, order="C", copy=not overwrite) for block in own[: len(blocks)]]
         unsolved = np.ones((len(blocks), own[0].shape[1]), bool)
         catch = Exception if groups.comm.size == 1 else ParqbError
         with self._watch.phase("waiting"), together(groups.world, catch), self._watch.phase("solves"):
-            mine = np.flatnonzero(self._group_of_shift == groups.own)
-            for columns in () if guesses or not len(mine) else solver.batches(self._shifts[mine], tolerance):
-                for index, solutions in enumerate(found):
-                    self._between_solves(groups.comm)
-                    solutions[:, columns], solved, iterations = solver.solve_batch(
-                        self._shifts[mine[columns]],
-                        own[index].take(columns, axis=1),
-                        transposed[index],
-                        tolerance,
-                    )
-                    unsolved[index, columns] = ~solved
-                    self._iterations[mine[columns]] += iterations / groups.comm.size
-            for turn, task in self._turns:
-                shift, before = self._shifts[task[0]], solver.counts["iterations"]
-                for index, solutions in enumerate(found):
-                    if not len(columns := turn[unsolved[index, turn]]):
-                        continue
-                    self._between_solves(groups.comm)
-                    rhs = own[index][:, columns]
-                    guess = own[len(blocks) + index][:, columns] if guesses else None
-                    if not shift.imag:
-                        rhs, guess = rhs.real, None if guess is None else guess.real
-                    solutions[:, columns] = solver.solve(
-                        shift, rhs, transpose=transposed[index], guess=guess, tolerance=tolerance
-                    ).velocity
-                self._iterations[task] += (
-                    (solver.counts["iterations"] - before) / groups.comm.size / len(task)
-                )
+            if self._turns and not guesses:
+                self._solve_in_batches(found, unsolved, tolerance, transposed)
+            self._solve_singly(found, unsolved, own[len(blocks) :], tolerance, transposed)
         # The next stage starts with the shift whose set-up is certain to be there still.
         self._turns.reverse()
         with self._watch.phase("exchange"):

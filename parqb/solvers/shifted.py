@@ -79,9 +79,12 @@ class ShiftedSolver(Destroyable):
         return []
 
     def solve_batch(
-        self, shifts: np.ndarray, rhs: np.ndarray, transpose: bool, tolerance: float
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each column's velocity at its own shift, whether it is solved, and the iterations that it took."""
+        self, shifts: np.ndarray, block: np.ndarray, columns: np.ndarray, transpose: bool, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Replace these columns of a complex block by their velocities, each at its own one of `shifts`.
+
+        Returns which of them are solved, since the others stay as they were, and the iterations of each.
+        """
         raise NotImplementedError
 
     def solve(

@@ -60,7 +60,7 @@ def correct(target: Target, model: Iterate, recycler: Recycler, farm: Farm, tole
     del residuals
     farm.begin(shifts)
     farm.free_work_space()
-    blocks = farm.solve(blocks, tolerance=_REDUCTION)
+    blocks = farm.solve(blocks, tolerance=_REDUCTION, overwrite=True)
     farm.free_work_space()
     with target.watch.phase("recycling"):
         blocks = [real_span(block, shifts) for block in blocks]

@@ -103,54 +103,53 @@ class Batches:
         return v, block
 
     def _iterate(
-        self, shifts: np.ndarray, top: np.ndarray, transpose: bool, tolerance: float
+        self, shifts: np.ndarray, residual: np.ndarray, transpose: bool, tolerance: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """`solve` for packed columns. The velocities take the place of `top`."""
+        """The velocities for right-hand sides that it overwrites, which are solved, and their iterations."""
         sums = self._sums
-        errors, iterations = sums.column_norms(top), np.zeros(len(shifts), int)
-        residual = np.pad(top, ((0, self._shared.pencil.pressure.local_size), (0, 0)))
-        velocity, targets = top, tolerance * errors
-        velocity[:] = 0
-        unsolved = errors > targets
-        live = np.flatnonzero(unsolved)
-        residual = residual if unsolved.all() else residual[:, live]
-        while len(live):
+        errors, iterations = sums.column_norms(residual), np.zeros(len(shifts), int)
+        velocity, targets = np.zeros((sums.local_size, len(shifts)), complex), tolerance * errors
+        live, going = np.arange(len(shifts)), errors > targets
+        while going.any():
+            if not going.all():
+                live, residual = live[going], residual[:, going]
             step = partial(self._step, shifts[live], transpose)
             combined, steps = gmres_cycle(sums, step, residual, targets[live] / errors[live])
             v, image = step(combined, slice(None))
-            velocity[:, live if len(live) < len(shifts) else slice(None)] += v
+            velocity[:, live] += v
             residual -= image
             before, errors[live] = errors[live], sums.column_norms(residual)
             iterations[live] += steps
             going = (errors[live] > targets[live]) & (errors[live] < _LEAST_GAIN * before)
-            live, residual = live[going], residual[:, going]
         return velocity, errors <= targets, iterations
 
     def solve(
-        self, shifts: np.ndarray, rhs: np.ndarray, transpose: bool, tolerance: float
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        self._shared.free_krylov_vectors()
+        self, shifts: np.ndarray, block: np.ndarray, columns: np.ndarray, transpose: bool, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        shared, shifts = self._shared, shifts[columns]
+        shared.free_krylov_vectors()
         self._coarse.release(keep=shifts.tolist())
         pairs, real = _paired(shifts), shifts.imag == 0
-        rhs = np.where(real, rhs.real, rhs)
-        norms = self._sums.column_norms(rhs)
-        # Column n of `packing` makes a pair's column from unit ones.
-        packing, place = np.zeros((len(shifts), len(pairs)), complex), np.zeros(len(shifts), int)
+        block.imag[:, columns[real]] = 0
+        norms, place = self._sums.column_norms(block)[columns], np.zeros(len(columns), int)
+        units, packing = np.ones(len(columns), complex), np.zeros((block.shape[1], len(pairs)), complex)
         for n, pair in enumerate(pairs):
-            packing[pair, n], place[pair] = [1, 1j][: len(pair)], n
-        top = rhs @ (packing / np.where(norms > 0, norms, np.inf)[:, None])
-        del rhs
+            place[pair], units[pair[1:]] = n, 1j
+        packing[columns, place] = units / np.where(norms > 0, norms, np.inf)
+        rhs = np.zeros((len(block) + shared.pencil.pressure.local_size, len(pairs)), complex)
+        np.matmul(block, packing, out=rhs[: len(block)])
         # A preconditioner that breaks down gives infinities, and the residual check deals with them.
         with np.errstate(all="ignore"):
-            velocity, solved, iterations = self._iterate(
-                shifts[[pair[0] for pair in pairs]], top, transpose, tolerance
-            )
-            velocity = velocity.take(place, axis=1)
-            velocity *= norms * packing.sum(axis=1).conj()
-        velocity.imag[:, real] = 0
+            packed_shifts = shifts[[pair[0] for pair in pairs]]
+            velocity, solved, iterations = self._iterate(packed_shifts, rhs, transpose, tolerance)
+        done = solved[place]
+        velocity = velocity.take(place[done], axis=1)
+        velocity *= (norms / units)[done]
+        velocity.imag[:, real[done]] = 0
+        block[:, columns[done]] = velocity
         self._counts["iterations"] += int(iterations.sum())
         self._counts["solves"] += int(np.count_nonzero(solved & (iterations > 0)))
-        return velocity, solved[place], (iterations / np.bincount(place))[place]
+        return done, (iterations / np.bincount(place))[place]
 
     def destroy(self) -> None:
         self._coarse.destroy()

@@ -39,10 +39,10 @@ class FieldsplitSolver(ShiftedSolver):
         return self._batches.split(shifts, tolerance)
 
     def solve_batch(
-        self, shifts: np.ndarray, rhs: np.ndarray, transpose: bool, tolerance: float
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        self, shifts: np.ndarray, block: np.ndarray, columns: np.ndarray, transpose: bool, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         assert self._batches is not None
-        return self._batches.solve(shifts, rhs, transpose, tolerance)
+        return self._batches.solve(shifts, block, columns, transpose, tolerance)
 
     def _new_slot(self, width: int) -> Slot:
         return FieldsplitSlot(self._shared_part(), width, self.counts)
