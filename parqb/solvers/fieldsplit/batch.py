@@ -19,6 +19,8 @@ from parqb.solvers.set_ups import SetUps
 
 WIDEST = 12
 """Complex columns. Their real parts and imaginary parts fill half of the vector registers."""
+_MOST_ENTRIES = 3_000_000
+"""Of a rank's part of a batch. Each takes about 250 bytes of work space."""
 _TIGHTEST = 1e-3
 _LEAST_GAIN = 0.6
 """A column whose residual falls less in a cycle is left to the single solves, which can retry."""
@@ -53,7 +55,8 @@ class Batches:
     def __init__(self, shared: Shared, counts: Counter[str]) -> None:
         self._shared, self._counts, self._sums = shared, counts, shared.pencil.velocity
         self._preconditioner = shared.preconditioners.first
-        self._coarse: SetUps[Cycle] = SetUps(WIDEST, counts)
+        self._widest = int(np.clip(_MOST_ENTRIES // max(self._sums.counts), 2, WIDEST))
+        self._coarse: SetUps[Cycle] = SetUps(self._widest, counts)
 
     def split(self, shifts: np.ndarray, tolerance: float) -> list[np.ndarray]:
         shared, first = self._shared, self._preconditioner
@@ -64,7 +67,7 @@ class Batches:
         if len(pairs) < 2 or not (cycles := shared.cycles_of(first)).suits_batches:
             return []
         pairs.sort(key=lambda pair: abs(shifts[pair[0]]))
-        parts = np.array_split(np.arange(len(pairs)), -(-len(pairs) // WIDEST))
+        parts = np.array_split(np.arange(len(pairs)), -(-len(pairs) // self._widest))
         batches = [np.concatenate([pairs[n] for n in part]) for part in parts]
         # Fast shifts take few iterations with smoothers of their own, so they only ride with slow ones.
         return [batch for batch in batches if cycles.is_slow(shifts[batch[0]], rough=True)]
