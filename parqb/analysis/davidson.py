@@ -77,7 +77,8 @@ def rightmost_if_stable(dynamics: Dynamics, farm: Farm) -> np.ndarray | None:
         parts = np.flatnonzero(np.column_stack([np.ones(len(values)), values.imag]).ravel())
         parts, x = parts[: _COLUMNS - 2 * bool(ladder)], pack(subspace.basis @ unpack(vectors))
         shifts = np.array(
-            [_near(values[0], wide)] * 2 + [max(wide, _near(float(abs(values).max()), wide))] * 2
+            [_near(min(abs(values[0]), wide / 2), wide)] * 2
+            + [max(wide, _near(float(abs(values).max()), wide))] * 2
         )[: len(parts)]
         residuals = unpack(subspace.residuals(values, x, 0.0, _PRESSURE_LEFT))[:, parts]
         if ladder:
