@@ -127,8 +127,8 @@ def gathered_products(
     _gathered(A, B if B.strides[1] == 8 else np.ascontiguousarray(B), pointers, rights, whole, out)
 
 
-def matmul(A: np.ndarray, B: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+def matmul(A: np.ndarray, B: np.ndarray) -> np.ndarray:
     """NumPy's, for a stack of matrices B, and either as many A or a single one."""
     A, pointers = np.broadcast_to(A, (len(B), *A.shape[-2:])), np.arange(len(B) + 1, dtype=np.int64)
-    out, each = np.empty((*A.shape[:2], B.shape[2])) if out is None else out, pointers.astype(np.int32)
-    return summed_products(A, B, pointers, each, each, out)
+    each = pointers.astype(np.int32)
+    return summed_products(A, B, pointers, each, each, np.empty((*A.shape[:2], B.shape[2])))

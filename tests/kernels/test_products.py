@@ -9,15 +9,15 @@ from parqb.parallel.matrices import multiply, speed_up, to_petsc
 
 def test_small_products_of_every_shape_equal_numpys_and_stay_in_bounds():
     pytest.importorskip("numba")
-    from parqb.kernels.dense import matmul
+    from parqb.kernels.dense import matmul, summed_products
 
-    random = np.random.default_rng(0)
+    random, each = np.random.default_rng(0), np.arange(2, dtype=np.int32)
     for rows in range(1, 12):
         for columns in range(1, 31):
             depth = random.integers(0, 6)
             A, B = random.random((2, depth, rows)).transpose(0, 2, 1), random.random((2, depth, columns + 2))
             room = np.full((4, rows, columns), np.nan)
-            matmul(A, B[:, :, 1:-1], room[1:3])
+            summed_products(A, B[:, :, 1:-1], np.arange(3), each, each, room[1:3])
             np.testing.assert_allclose(room[1:3], A @ B[:, :, 1:-1], rtol=1e-13)
             assert np.isnan(room[[0, 3]]).all()
     np.testing.assert_allclose(matmul(A[0], B[:, :, ::2]), A[0] @ B[:, :, ::2], rtol=1e-13)

@@ -81,7 +81,7 @@ def test_a_batch_solves_each_column_at_its_own_shift(comm, single_solves, constr
 
 def test_narrow_batches_that_restart_in_several_groups(comm, single_solves, monkeypatch):
     monkeypatch.setattr(batch, "WIDEST", 3)
-    monkeypatch.setattr(lockstep, "MOST_VECTORS", 24)
+    monkeypatch.setattr(batch, "_VECTORS_A_COLUMN", 8)
     with farm_for(comm, flow(), groups=comm.size) as (farm, layout):
         check_solves(farm, layout)
 
@@ -120,7 +120,7 @@ def test_each_column_has_the_least_residual_of_its_krylov_space_and_stops_when_t
     def apply(block, columns):
         return None, np.einsum("cij,jc->ic", matrices[columns], np.vstack(comm.allgather(block)))[own]
 
-    found, steps = lockstep.gmres_cycle(layout, apply, rhs[own], reductions)
+    found, steps = lockstep.gmres_cycle(layout, apply, rhs[own], reductions, 100)
     for M, b, x, count, reduction in zip(matrices, rhs.T, found.T, steps, reductions, strict=True):
         space = np.column_stack([np.linalg.matrix_power(M - np.eye(30), k) @ b for k in range(count)])
         (best, [least], *_), [shorter] = (

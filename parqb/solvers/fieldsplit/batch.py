@@ -20,7 +20,8 @@ from parqb.solvers.set_ups import SetUps
 WIDEST = 12
 """Complex columns. Their real parts and imaginary parts fill half of the vector registers."""
 _MOST_ENTRIES = 3_000_000
-"""Of a rank's part of a batch. Each takes about 250 bytes of work space."""
+"""Of a rank's part of a batch. Each takes about 250 bytes of work space, half of it in Krylov vectors."""
+_VECTORS_A_COLUMN = 16
 _TIGHTEST = 1e-3
 _LEAST_GAIN = 0.6
 """A column whose residual falls less in a cycle is left to the single solves, which can retry."""
@@ -109,7 +110,7 @@ class Batches:
         self, shifts: np.ndarray, residual: np.ndarray, transpose: bool, tolerance: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The velocities for right-hand sides that it overwrites, which are solved, and their iterations."""
-        sums = self._sums
+        sums, room = self._sums, _VECTORS_A_COLUMN * self._widest
         errors, iterations = sums.column_norms(residual), np.zeros(len(shifts), int)
         velocity, targets = np.zeros((sums.local_size, len(shifts)), complex), tolerance * errors
         live, going = np.arange(len(shifts)), errors > targets
@@ -117,7 +118,7 @@ class Batches:
             if not going.all():
                 live, residual = live[going], residual[:, going]
             step = partial(self._step, shifts[live], transpose)
-            combined, steps = gmres_cycle(sums, step, residual, targets[live] / errors[live])
+            combined, steps = gmres_cycle(sums, step, residual, targets[live] / errors[live], room)
             v, image = step(combined, slice(None))
             velocity[:, live] += v
             residual -= image
@@ -145,6 +146,8 @@ class Batches:
         with np.errstate(all="ignore"):
             packed_shifts = shifts[[pair[0] for pair in pairs]]
             velocity, solved, iterations = self._iterate(packed_shifts, rhs, transpose, tolerance)
+        if not solved.all():
+            self._coarse.destroy()  # Factors that broke down must not be reused for another shift.
         done = solved[place]
         velocity = velocity.take(place[done], axis=1)
         velocity *= (norms / units)[done]

@@ -15,7 +15,7 @@ from parqb.solvers.options import default_options
 COARSE_SIZE = 1500
 """A level this small is factorised."""
 _COMPILED_COARSE_SIZE = 300
-"""The same for a Laplacian with compiled smoothers, which cost less than a solve with factors."""
+"""The same for the Schur complement's Laplacian, whose compiled smoothers cost less than a solve with factors."""
 
 # GAMG only supplies interpolations, so its own smoothers are switched off.
 _GAMG = {
@@ -145,7 +145,7 @@ class Hierarchy:
         self.name, self.kernels = name, kernels
         self._matrices: list[Mat] = []
         guide = E if A is None else A
-        coarsest = _COMPILED_COARSE_SIZE if kernels and name == "laplacian" else COARSE_SIZE
+        coarsest = _COMPILED_COARSE_SIZE if kernels and A is None and smooth is None else COARSE_SIZE
         if coarsen and _can_coarsen(guide, layout, coarsest):
             operator = to_petsc(guide, layout)
             self._matrices = _interpolations(operator, name, smooth, coarsest)

@@ -7,8 +7,6 @@ import numpy as np
 
 from parqb.parallel.layout import Layout, total
 
-MOST_VECTORS = 160
-"""Of all systems together. In single precision, they take what FGMRES(40) takes for one system."""
 _MOST_STEPS = 40
 
 
@@ -24,6 +22,7 @@ def gmres_cycle(
     apply: Callable[[np.ndarray, np.ndarray], tuple[Any, np.ndarray]],
     rhs: np.ndarray,
     reductions: np.ndarray,
+    room: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each column b of `rhs`, the x in the Krylov space of its own operator M that minimises ‖b − M x‖.
 
@@ -42,6 +41,8 @@ def gmres_cycle(
         This rank's rows. No column may be zero.
     reductions : ndarray
         The relative residual that each column is to reach.
+    room : int
+        The most vectors in V, of all columns together.
 
     Returns
     -------
@@ -69,7 +70,7 @@ def gmres_cycle(
         gamma[active, -1] = -(gamma[active, :-1] * parts).sum(axis=1) / lengths
         steps[active] += 1
         active = comm.bcast(active[np.linalg.norm(gamma[active], axis=1) * reductions[active] < 1])
-        if not len(active) or count + steps.sum() + len(active) > MOST_VECTORS:
+        if not len(active) or count + steps.sum() + len(active) > room:
             break
     for i, k in enumerate(steps):
         V[i, 0] = _coefficients(H[i, : k + 1, :k]).astype(np.complex64) @ V[i, :k]
