@@ -15,7 +15,7 @@ from parqb.solvers.options import default_options
 COARSE_SIZE = 1500
 """A level this small is factorised."""
 _COMPILED_COARSE_SIZE = 300
-"""The same for the Schur complement's Laplacian, whose compiled smoothers cost less than a solve with factors."""
+"""The same for the Schur complement's Laplacian, whose compiled smoothers cost less than factors."""
 
 # GAMG only supplies interpolations, so its own smoothers are switched off.
 _GAMG = {
