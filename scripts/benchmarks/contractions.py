@@ -45,6 +45,8 @@ def measured(H, order):
         "combine_adjoint": seconds(lambda: H.combine_adjoint(W, V, T)),
     }
     found["contractions"] = sum(found.values())
+    if hasattr(H, "combine_both"):  # As a sweep calls them. The first release has no such method.
+        found["contractions"] = found["project"] + seconds(lambda: H.combine_both(W, V, T, T))
     if hasattr(H, "_tensor"):
         gemm_rate = WORLD.size * 2 * 1500**3 / seconds(lambda: square @ square)
         found["gemm_share"] = needed_flops(H, order) / found["contractions"] / gemm_rate
