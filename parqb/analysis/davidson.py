@@ -19,7 +19,7 @@ from parqb.parallel.matrices import multiply, pack, unpack
 from parqb.solvers.farm import Farm
 
 _REDUCTION, _LATE_REDUCTION = 0.2, 0.35
-"""The second is for rounds without a Cayley transform, whose errors no later round would mend."""
+"""Later rounds mend a correction's error but not a Cayley transform's, so rounds without one are looser."""
 _COLUMNS = 4
 """A round's real directions: two for each of its shifts, which complex PETSc solves as one."""
 _LADDER = (27, 27, 9, 9, 3, 3, 27, 27, 9, 9)
