@@ -15,6 +15,7 @@ from parqb.parallel.lifetime import Destroyable
 from parqb.parallel.machine import return_free_memory
 from parqb.parallel.runtime import COMPLEX, Comm
 from parqb.parallel.timing import Stopwatch
+from parqb.solvers import scalars
 from parqb.solvers.choice import make_solver
 from parqb.solvers.grouping import SPEED_EXPONENT, deal_by_cost, speeds
 from parqb.solvers.pencil import Pencil
@@ -92,6 +93,8 @@ class Farm(Destroyable):
             self._group_of_shift[task] = group
         self._shifts, self._iterations = shifts, np.zeros(len(shifts))
         own = np.flatnonzero(self._group_of_shift == self._groups.own)
+        # With real PETSc, each change between real and complex shifts may cost a new analysis.
+        tasks.sort(key=lambda task: scalars.width(shifts[task[0]]))
         self._turns = [(np.searchsorted(own, task), task) for task in tasks if task[0] in own]
         self._solver.release(keep=shifts[own].tolist())
 
