@@ -7,15 +7,18 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from llvmlite import binding
 from numba import types
 from numba.core.registry import cpu_target
+
+_, _PROCESSOR, _FEATURES = cpu_target.target_context.codegen().magic_tuple()
+WIDE_VECTORS = "+avx512f" in _FEATURES.split(",")
+"""Whether the processor that Numba compiles for has vectors of eight numbers."""
 
 
 def _build_tag() -> str:
     """Differs wherever the machine code does. Numba itself watches only the outermost function's file."""
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    machine = f"{numba.__version__} {binding.get_host_cpu_name()} {binding.get_host_cpu_features().flatten()}"
+    machine = f"{numba.__version__} {_PROCESSOR} {_FEATURES}"
     return f"{zlib.crc32(sources + machine.encode()):08x}"
 
 

@@ -46,12 +46,12 @@ def summed_products(
     return out
 
 
-@kernel(given(float64, 2), _STACK, given(int64), given(int32), given(int32), float64[:, ::1])
+@kernel(given(float64, 2, "A"), _STACK, given(int64), given(int32), given(int32), float64[:, ::1])
 def _added(
     A: np.ndarray, B: np.ndarray, pointers: np.ndarray, lefts: np.ndarray, targets: np.ndarray, C: np.ndarray
 ) -> None:
     (count, depth, columns), (b_next, b_row, _) = B.shape, B.strides
-    left = address(A), 8 * depth, 8
+    left = address(A), A.strides[0], A.strides[1]
     for n in range(count):
         j = 0
         while j < columns:
@@ -82,6 +82,13 @@ def add_products(
     """out[targets[s]] += A[lefts[s]] B[n], for s from pointers[n] to pointers[n + 1]. Indices are trusted."""
     assert B.shape[1:] == (A.shape[1], out.shape[1]) and len(pointers) > len(B)
     _added(A, B if B.strides[2] == 8 else np.ascontiguousarray(B), pointers, lefts, targets, out)
+
+
+def accumulate(target: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    """target += left @ right. For matrices in cache, which BLAS spends a third of its time repacking."""
+    assert len(target) == len(left)
+    rows = np.arange(len(left), dtype=np.int32)
+    add_products(left, right[None], np.array([0, len(left)], np.int64), rows, rows, target)
 
 
 @kernel(given(float64, 2), given(float64, 2, "A"), given(int64), given(int32), boolean, float64[:, :, ::1])

@@ -18,8 +18,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
-HEIGHT, WIDTH = 4, 12
-"""The largest tile. Its twelve sums and their operands fill the sixteen registers of AVX2."""
+from parqb.kernels.compiling import WIDE_VECTORS
+
+HEIGHT, WIDTH = 4, (40 if WIDE_VECTORS else 12)
+"""The largest tile. Its sums and their operands fit the 32 registers of AVX-512, or the 16 of AVX2."""
 ROW_WIDTH = 48
 """The same for a tile of one row."""
 _LANES = 4
@@ -40,6 +42,15 @@ def next_height(remaining: int) -> int:
     return remaining if remaining <= HEIGHT else HEIGHT - (remaining <= 2 * HEIGHT - 2)
 
 
+def _vectors(width: int) -> tuple[int, ...]:
+    """The lanes of the vectors that cover a row. Some processors take twice as long for eight as for four."""
+    if width < _LANES:
+        return (min(width, 2),) * -(-width // 2)
+    fours = -(-width // _LANES)
+    eights = fours // 2 if WIDE_VECTORS and width >= 8 else 0
+    return (8,) * eights + (_LANES,) * (fours - 2 * eights)
+
+
 def _pointer(builder: Any, kind: Any, address: Any, *steps: tuple[Any, Any]) -> Any:
     """`address` plus each count times its stride."""
     pointer = builder.inttoptr(address, ir.IntType(8).as_pointer())
@@ -52,14 +63,13 @@ def _index(builder: Any, address: Any, n: Any) -> Any:
     return builder.zext(builder.load(_pointer(builder, _INT32, address, (n, _INT64(4)))), _INT64)
 
 
-def _spread(builder: Any, vector: Any, pointer: Any) -> Any:
-    """The number at `pointer`, in every lane."""
-    first = builder.insert_element(vector(ir.Undefined), builder.load(pointer), _INT32(0))
+def _spread(builder: Any, number: Any, vector: Any) -> Any:
+    first = builder.insert_element(vector(ir.Undefined), number, _INT32(0))
     return builder.shuffle_vector(first, vector(ir.Undefined), ir.VectorType(_INT32, vector.count)(None))
 
 
-def _add_product(builder: Any, total: Any, left: Any, right: Any) -> None:
-    product = builder.fmul(left, right, flags=["contract"])
+def _add_product(builder: Any, total: Any, number: Any, vector: Any) -> None:
+    product = builder.fmul(_spread(builder, number, vector.type), vector, flags=["contract"])
     builder.store(builder.fadd(builder.load(total, align=8), product, flags=["contract"]), total, align=8)
 
 
@@ -68,25 +78,26 @@ _Terms = Callable[[], Any]
 
 
 def _emit_tile(
-    builder: Any, size: tuple[int, int, int], arguments: list[Any], terms: _Terms, indexed: bool
+    builder: Any, size: tuple[int, ...], arguments: list[Any], terms: _Terms, indexed: bool
 ) -> None:
     """The last vector of a row ends with the row. It may overlap the one before, and agrees with it there."""
-    (height, vectors, lanes), ((_, width, _), (c, c_row), (a, a_row, _), (b, _)) = size, arguments[:4]
-    vector = ir.VectorType(_DOUBLE, lanes)
-    starts = [*(_INT64(lanes * n) for n in range(vectors - 1)), builder.sub(width, _INT64(lanes))]
-    columns = [(start, _INT64(8)) for start in starts]
-    sums = [[cgutils.alloca_once_value(builder, vector(None)) for _ in columns] for _ in range(height)]
+    (height, *lanes), ((_, width, _), (c, c_row), (a, a_row, _), (b, _)) = size, arguments[:4]
+    starts = [*(_INT64(sum(lanes[:n])) for n in range(len(lanes) - 1)), builder.sub(width, _INT64(lanes[-1]))]
+    columns = [
+        (ir.VectorType(_DOUBLE, n), (start, _INT64(8))) for n, start in zip(lanes, starts, strict=True)
+    ]
+    sums = [[cgutils.alloca_once_value(builder, kind(None)) for kind, _ in columns] for _ in range(height)]
     c_rows = a_rows = [_INT64(i) for i in range(height)]
     if indexed:
         c_rows, a_rows = ([_index(builder, indices, i) for i in a_rows] for indices in arguments[4:])
     with terms() as (to_a, to_b):
-        right = [builder.load(_pointer(builder, vector, b, *to_b, column), align=8) for column in columns]
+        right = [builder.load(_pointer(builder, kind, b, *to_b, to), align=8) for kind, to in columns]
         for i, row in zip(a_rows, sums, strict=True):
-            factor = _spread(builder, vector, _pointer(builder, _DOUBLE, a, *to_a, (i, a_row)))
+            factor = builder.load(_pointer(builder, _DOUBLE, a, *to_a, (i, a_row)))
             for total, entries in zip(row, right, strict=True):
                 _add_product(builder, total, factor, entries)
     for i, row in zip(c_rows, sums, strict=True):
-        places = [_pointer(builder, vector, c, (i, c_row), column) for column in columns]
+        places = [_pointer(builder, kind, c, (i, c_row), to) for kind, to in columns]
         results = [builder.load(total) for total in row]
         if indexed:
             results = [
@@ -102,11 +113,10 @@ def _emit_tiles(
     """One tile for each shape up to `most`, and a jump to the one that is asked for."""
     (height, width, _), end = arguments[0], builder.append_basic_block()
     switch = builder.switch(builder.add(builder.mul(height, _INT64(most[1])), width), end)
-    blocks: dict[tuple[int, int, int], Any] = {}
+    blocks: dict[tuple[int, ...], Any] = {}
     for rows in range(1, most[0] + 1):
         for columns in range(1, most[1] + 1):
-            lanes = _LANES if columns >= _LANES else min(columns, 2)
-            if (size := (rows, -(-columns // lanes), lanes)) not in blocks:
+            if (size := (rows, *_vectors(columns))) not in blocks:
                 blocks[size] = builder.append_basic_block()
                 builder.position_at_end(blocks[size])
                 _emit_tile(builder, size, arguments, terms, indexed)
@@ -200,19 +210,22 @@ def scattered_row(_: Any, shape: Any, target: Any, left: Any, right: Any, indice
         for count in (1, 2, *range(_LANES, ROW_WIDTH + 1, _LANES)):
             switch.add_case(_INT64(count), block := builder.append_basic_block())
             builder.position_at_end(block)
-            vector = ir.VectorType(_DOUBLE, min(count, _LANES))
-            columns = [(_INT64(start), _INT64(8)) for start in range(0, count, _LANES)]
-            sources = [_pointer(builder, vector, b, column) for column in columns]
+            lanes = _vectors(count)
+            columns = [(_INT64(sum(lanes[:n])), _INT64(8)) for n in range(len(lanes))]
+            sources = [
+                _pointer(builder, ir.VectorType(_DOUBLE, n), b, column)
+                for n, column in zip(lanes, columns, strict=True)
+            ]
             row = [builder.load(source, align=8) for source in sources]
             with builder.if_then(given[5]):
-                for source in sources:
-                    builder.store(vector(None), source, align=8)
+                for source, entries in zip(sources, row, strict=True):
+                    builder.store(entries.type(None), source, align=8)
             with cgutils.for_range(builder, depth) as k:
-                factor = _spread(builder, vector, _pointer(builder, _DOUBLE, a, (k.index, a_column)))
+                factor = builder.load(_pointer(builder, _DOUBLE, a, (k.index, a_column)))
                 index = _index(builder, given[4], k.index)
                 for entries, column in zip(row, columns, strict=True):
                     _add_product(
-                        builder, _pointer(builder, vector, c, (index, c_row), column), factor, entries
+                        builder, _pointer(builder, entries.type, c, (index, c_row), column), factor, entries
                     )
             builder.branch(end)
         builder.position_at_end(end)

@@ -4,7 +4,7 @@ import pytest
 
 import parqb
 from parqb.kernels import loading
-from tests.support.launch import finish, run_python, start
+from tests.support.launch import ROOT, finish, run_python, start
 
 PRODUCT = """
 import numpy, scipy.sparse
@@ -42,3 +42,13 @@ def test_processes_fill_one_cache_at_once_and_survive_its_damage(tmp_path):
     for path in tmp_path.rglob("*.nbc"):
         path.write_bytes(path.read_bytes()[:100])
     assert run_python("-c", PRODUCT, NUMBA_CACHE_DIR=str(tmp_path)).stdout == "0\n"
+
+
+@pytest.mark.slow
+def test_the_kernels_are_right_on_a_processor_without_wide_vectors(tmp_path):
+    pytest.importorskip("numba")
+    narrow = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
+    assert run_python("-c", "from parqb.kernels import tiles; print(tiles.WIDTH)", **narrow).stdout == "12\n"
+    options = "-q", "-p", "no:cacheprovider", "tests/kernels/test_products.py"
+    done = run_python("-m", "pytest", *options, cwd=ROOT, **narrow)
+    assert done.returncode == 0 and "skipped" not in done.stdout, done.stdout + done.stderr

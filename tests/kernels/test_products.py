@@ -13,7 +13,7 @@ def test_small_products_of_every_shape_equal_numpys_and_stay_in_bounds():
 
     random, each = np.random.default_rng(0), np.arange(2, dtype=np.int32)
     for rows in range(1, 12):
-        for columns in range(1, 31):
+        for columns in range(1, 91):
             depth = random.integers(0, 6)
             A, B = random.random((2, depth, rows)).transpose(0, 2, 1), random.random((2, depth, columns + 2))
             room = np.full((4, rows, columns), np.nan)
@@ -23,7 +23,7 @@ def test_small_products_of_every_shape_equal_numpys_and_stay_in_bounds():
     np.testing.assert_allclose(matmul(A[0], B[:, :, ::2]), A[0] @ B[:, :, ::2], rtol=1e-13)
 
 
-@pytest.mark.parametrize("columns", [1, 2, 3, 10, 14, 27])
+@pytest.mark.parametrize("columns", [1, 2, 3, 7, 10, 14, 27, 43, 85])
 def test_products_with_indexed_rows_equal_numpys(columns):
     dense, random = pytest.importorskip("parqb.kernels.dense"), np.random.default_rng(columns)
     pointers = np.cumsum([0, 3, 0, 11, 1, 6])
@@ -34,6 +34,8 @@ def test_products_with_indexed_rows_equal_numpys(columns):
     np.add.at(expected, others, np.einsum("sk,skc->sc", A[lefts], B[stack]))
     dense.add_products(A, B, pointers, lefts, others, out)
     np.testing.assert_allclose(out, expected, rtol=1e-13)
+    dense.accumulate(out, np.asfortranarray(A), B[0])
+    np.testing.assert_allclose(out, expected + A @ B[0], rtol=1e-13)
 
     gathered, expected = np.full((5, 5, columns), np.nan), np.zeros((5, 5, columns))
     np.add.at(expected, stack, A[lefts, :, None] * out[others, None])

@@ -4,11 +4,12 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg import blas
 from scipy.sparse import csr_matrix
 
 from parqb.kernels import loading
 from parqb.parallel.layout import Layout, total
-from parqb.system.quadratic.compiled_rows import CompiledRows, accumulate
+from parqb.system.quadratic.compiled_rows import CompiledRows, Kernels
 from parqb.system.quadratic.interface import Quadratic
 from parqb.system.quadratic.row_tensor import RowTensor
 from parqb.system.rows import Triplets
@@ -22,6 +23,11 @@ def _panels(size: int) -> list[slice]:
     """Strips of a small matrix. Forming one strip at a time bounds the work space and keeps it in cache."""
     cuts = np.linspace(0, size, max(1, round(size / _PANEL_WIDTH)) + 1).astype(int)
     return [slice(start, stop) for start, stop in pairwise(cuts)]
+
+
+def _accumulate(target: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    """target += left @ right, in place and in one pass. Transposes turn C order into BLAS's own."""
+    blas.dgemm(1.0, right.T, left.T, 1.0, target.T, overwrite_c=True)
 
 
 def _flat(stack: np.ndarray) -> np.ndarray:
@@ -38,7 +44,7 @@ class SparseQuadratic(Quadratic):
         self._tensor = RowTensor(layout, both)
         self.nonzeros: int = layout.comm.allreduce(sum(batch.entries.nnz for batch in self._tensor.batches))
         self._always_compiled = loading.wanted(layout.comm, large=False)
-        self._compiled_tensors: dict[RowTensor, CompiledRows | None] = {}
+        self._compiled_tensors: dict[RowTensor, CompiledRows] = {}
 
     @cached_property
     def _mode_two(self) -> RowTensor:
@@ -50,14 +56,21 @@ class SparseQuadratic(Quadratic):
         entries = self._tensor.triplets()
         return RowTensor(self.layout, Triplets(entries.j, entries.k, entries.i, entries.value))
 
+    @cached_property
+    def _kernels(self) -> Kernels | None:
+        modules = []
+        for name in Kernels._fields:
+            if (module := loading.load(name, self.layout.comm, large=True)) is None:
+                return None
+            modules.append(module)
+        return Kernels(*modules)
+
     def _compiled(self, tensor: RowTensor, order: int) -> CompiledRows | None:
         """The tensor's compiled form, if that pays at this order."""
-        if not (self._always_compiled or self.is_large(order)):
+        if not (self._always_compiled or self.is_large(order)) or self._kernels is None:
             return None
         if tensor not in self._compiled_tensors:
-            sparse = loading.load("sparse", self.layout.comm, large=True)
-            kernels = sparse and loading.load("row_matrices", self.layout.comm, large=True)
-            self._compiled_tensors[tensor] = kernels and CompiledRows(tensor, sparse, kernels)
+            self._compiled_tensors[tensor] = CompiledRows(tensor, self._kernels)
         return self._compiled_tensors[tensor]
 
     def apply(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -94,7 +107,7 @@ class SparseQuadratic(Quadratic):
         for rows, left, right in self._tensor.factors(V, V):
             test = np.ascontiguousarray(W[rows].T)
             for panel, strip in zip(panels, strips, strict=True):
-                accumulate(strip, test, _flat(left[:, panel] @ right[:, :, panel.start :]))
+                _accumulate(strip, test, _flat(left[:, panel] @ right[:, :, panel.start :]))
         T = np.empty((tests, order, order))
         for panel, strip in zip(panels, strips, strict=True):
             upper = total(self.layout.comm, strip).reshape(tests, -1, order - panel.start)
@@ -110,7 +123,7 @@ class SparseQuadratic(Quadratic):
             T = np.zeros((outer.shape[1], few.shape[1] * many.shape[1]))
             for rows, left, right in tensor.factors(many, few) if T.size else ():
                 products = right.transpose(0, 2, 1) @ left.transpose(0, 2, 1)
-                accumulate(T, np.ascontiguousarray(outer[rows].T), _flat(products))
+                _accumulate(T, np.ascontiguousarray(outer[rows].T), _flat(products))
             return total(self.layout.comm, T).reshape(len(T), few.shape[1], many.shape[1])
 
         old = V[:, :-trials]
