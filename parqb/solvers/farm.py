@@ -99,14 +99,18 @@ class Farm(Destroyable):
         self._solver.release(keep=shifts[own].tolist())
 
     def _solve_in_batches(
-        self, blocks: list[np.ndarray], unsolved: np.ndarray, tolerance: float, transposed: Sequence[bool]
+        self,
+        blocks: list[np.ndarray],
+        unsolved: np.ndarray,
+        tolerances: np.ndarray,
+        transposed: Sequence[bool],
     ) -> None:
         """Replace what right-hand sides it can by their solutions, and strike those from `unsolved`."""
         comm, own = self._groups.comm, np.flatnonzero(self._group_of_shift == self._groups.own)
-        for columns in self._solver.batches(shifts := self._shifts[own], tolerance):
+        for columns in self._solver.batches(shifts := self._shifts[own], tolerances.min()):
             for block, left, transpose in zip(blocks, unsolved, transposed, strict=False):
                 self._between_solves(comm)
-                solved, iterations = self._solver.solve_batch(shifts, block, columns, transpose, tolerance)
+                solved, iterations = self._solver.solve_batch(shifts, block, columns, transpose, tolerances)
                 left[columns] = ~solved
                 self._iterations[own[columns]] += iterations / comm.size
 
@@ -115,7 +119,7 @@ class Farm(Destroyable):
         blocks: list[np.ndarray],
         unsolved: np.ndarray,
         guesses: list[np.ndarray],
-        tolerance: float,
+        tolerances: np.ndarray,
         transposed: Sequence[bool],
     ) -> None:
         """The same for all that are left."""
@@ -130,7 +134,7 @@ class Farm(Destroyable):
                 if not shift.imag:
                     rhs, guess = rhs.real, None if guess is None else guess.real
                 block[:, columns] = solver.solve(
-                    shift, rhs, transpose=transposed[index], guess=guess, tolerance=tolerance
+                    shift, rhs, transpose=transposed[index], guess=guess, tolerance=tolerances[columns].min()
                 ).velocity
             self._iterations[task] += (solver.counts["iterations"] - before) / comm.size / len(task)
 
@@ -138,7 +142,7 @@ class Farm(Destroyable):
         self,
         blocks: Sequence[np.ndarray],
         guesses: Sequence[np.ndarray] = (),
-        tolerance: float = TIGHT,
+        tolerance: ArrayLike = TIGHT,
         transposed: Sequence[bool] = (False, True),
         overwrite: bool = False,
     ) -> list[np.ndarray]:
@@ -153,18 +157,19 @@ class Farm(Destroyable):
             self._watch.counts["exchanged_bytes"] += sum(b.nbytes for b in (*blocks, *blocks, *guesses))
         found = [block.astype(complex, order="C", copy=not overwrite) for block in own[: len(blocks)]]
         unsolved = np.ones((len(blocks), own[0].shape[1]), bool)
+        tolerances = np.broadcast_to(tolerance, len(self._shifts))[self._group_of_shift == groups.own]
         catch = Exception if groups.comm.size == 1 else ParqbError
         with self._watch.phase("waiting"), together(groups.world, catch), self._watch.phase("solves"):
             if self._turns and not guesses:
-                self._solve_in_batches(found, unsolved, tolerance, transposed)
-            self._solve_singly(found, unsolved, own[len(blocks) :], tolerance, transposed)
+                self._solve_in_batches(found, unsolved, tolerances, transposed)
+            self._solve_singly(found, unsolved, own[len(blocks) :], tolerances, transposed)
         # The next stage starts with the shift whose set-up is certain to be there still.
         self._turns.reverse()
         with self._watch.phase("exchange"):
             return [groups.collect(self._layout, block, self._group_of_shift) for block in found]
 
     def solve_block(
-        self, shifts: ArrayLike, block: np.ndarray, *, transpose: bool = False, tolerance: float = TIGHT
+        self, shifts: ArrayLike, block: np.ndarray, *, transpose: bool = False, tolerance: ArrayLike = TIGHT
     ) -> np.ndarray:
         """K(σ)⁻¹ block or K(σ)⁻ᵀ block, for one shift σ or one for each column. Collective.
 
@@ -175,8 +180,8 @@ class Farm(Destroyable):
             This rank's velocity rows of the right-hand sides.
         transpose : bool
             Solve with the plain transpose, without conjugation.
-        tolerance : float
-            The relative residual, for a Krylov solver.
+        tolerance : float or array of float
+            The relative residual, for a Krylov solver. Like the shift, it may differ between columns.
 
         Returns
         -------
@@ -190,7 +195,10 @@ class Farm(Destroyable):
         split = np.flatnonzero((each.imag == 0) & np.iscomplexobj(block))
         self.begin(np.append(each, each[split]))
         columns = np.hstack([block, block[:, split].imag]) if len(split) else block
-        [found] = self.solve([columns], tolerance=tolerance, transposed=[transpose])
+        tolerances = np.broadcast_to(tolerance, len(each))
+        [found] = self.solve(
+            [columns], tolerance=np.append(tolerances, tolerances[split]), transposed=[transpose]
+        )
         found[:, split] += 1j * found[:, len(each) :]
         return found[:, : len(each)]
 

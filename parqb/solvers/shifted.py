@@ -79,9 +79,14 @@ class ShiftedSolver(Destroyable):
         return []
 
     def solve_batch(
-        self, shifts: np.ndarray, block: np.ndarray, columns: np.ndarray, transpose: bool, tolerance: float
+        self,
+        shifts: np.ndarray,
+        block: np.ndarray,
+        columns: np.ndarray,
+        transpose: bool,
+        tolerances: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Replace these columns of a complex block by their velocities, each at its own one of `shifts`.
+        """Replace these columns of a complex block by their velocities, at their `shifts` and `tolerances`.
 
         Returns which of them are solved, since the others stay as they were, and the iterations of each.
         """

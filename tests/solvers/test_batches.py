@@ -79,6 +79,21 @@ def test_a_batch_solves_each_column_at_its_own_shift(comm, single_solves, constr
         assert not single_solves and farm.counts()["iterations"] < 30 * farm.counts()["solves"]
 
 
+@pytest.mark.parametrize(("tolerance", "batched"), [(1e-3, True), (1e-6, False)])
+def test_each_column_may_have_its_own_tolerance(comm, single_solves, tolerance, batched):
+    with farm_for(comm, flow(False)) as (farm, layout):
+        rhs = np.random.default_rng(0).standard_normal((layout.size, 3))
+        block, shifts = rhs[layout.start : layout.stop], [0.5, 1.0, 2.0]
+        found = farm.solve_block(shifts, block, tolerance=[0.5, tolerance, 0.5])
+        exact = np.column_stack(
+            [factors(False, shift).solve(b) for shift, b in zip(shifts, rhs.T, strict=True)]
+        )
+        errors = layout.column_norms(found - exact[layout.start : layout.stop]) / np.linalg.norm(
+            exact, axis=0
+        )
+        assert errors[1] < 10 * tolerance < errors[[0, 2]].min() and bool(single_solves) != batched
+
+
 def test_narrow_batches_that_restart_in_several_groups(comm, single_solves, monkeypatch):
     monkeypatch.setattr(batch, "WIDEST", 3)
     monkeypatch.setattr(batch, "_VECTORS_A_COLUMN", 8)

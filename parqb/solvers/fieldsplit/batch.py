@@ -107,12 +107,12 @@ class Batches:
         return v, block
 
     def _iterate(
-        self, shifts: np.ndarray, residual: np.ndarray, transpose: bool, tolerance: float
+        self, shifts: np.ndarray, residual: np.ndarray, transpose: bool, tolerances: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The velocities for right-hand sides that it overwrites, which are solved, and their iterations."""
         sums, room = self._sums, _VECTORS_A_COLUMN * self._widest
         errors, iterations = sums.column_norms(residual), np.zeros(len(shifts), int)
-        velocity, targets = np.zeros((sums.local_size, len(shifts)), complex), tolerance * errors
+        velocity, targets = np.zeros((sums.local_size, len(shifts)), complex), tolerances * errors
         live, going = np.arange(len(shifts)), errors > targets
         while going.any():
             if not going.all():
@@ -128,7 +128,12 @@ class Batches:
         return velocity, errors <= targets, iterations
 
     def solve(
-        self, shifts: np.ndarray, block: np.ndarray, columns: np.ndarray, transpose: bool, tolerance: float
+        self,
+        shifts: np.ndarray,
+        block: np.ndarray,
+        columns: np.ndarray,
+        transpose: bool,
+        tolerances: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         shared, shifts = self._shared, shifts[columns]
         shared.free_krylov_vectors()
@@ -145,7 +150,8 @@ class Batches:
         # A preconditioner that breaks down gives infinities, and the residual check deals with them.
         with np.errstate(all="ignore"):
             packed_shifts = shifts[[pair[0] for pair in pairs]]
-            velocity, solved, iterations = self._iterate(packed_shifts, rhs, transpose, tolerance)
+            tightest = np.array([tolerances[columns[pair]].min() for pair in pairs])
+            velocity, solved, iterations = self._iterate(packed_shifts, rhs, transpose, tightest)
         if not solved.all():
             self._coarse.destroy()  # Factors that broke down must not be reused for another shift.
         done = solved[place]

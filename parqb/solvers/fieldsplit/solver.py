@@ -39,10 +39,15 @@ class FieldsplitSolver(ShiftedSolver):
         return self._batches.split(shifts, tolerance)
 
     def solve_batch(
-        self, shifts: np.ndarray, block: np.ndarray, columns: np.ndarray, transpose: bool, tolerance: float
+        self,
+        shifts: np.ndarray,
+        block: np.ndarray,
+        columns: np.ndarray,
+        transpose: bool,
+        tolerances: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         assert self._batches is not None
-        return self._batches.solve(shifts, block, columns, transpose, tolerance)
+        return self._batches.solve(shifts, block, columns, transpose, tolerances)
 
     def _new_slot(self, width: int) -> Slot:
         return FieldsplitSlot(self._shared_part(), width, self.counts)
