@@ -13,21 +13,24 @@ from scipy.linalg import eig
 from parqb.analysis.arnoldi import LOOSE
 from parqb.analysis.eigenvalues import first_shift
 from parqb.linearised.dynamics import Dynamics
-from parqb.linearised.subspace import Subspace
+from parqb.linearised.subspace import Subspace, combined
 from parqb.parallel.failure import on_root
 from parqb.parallel.matrices import multiply, pack, unpack
 from parqb.solvers.farm import Farm
 
-_REDUCTION, _LATE_REDUCTION = 0.2, 0.35
-"""Later rounds mend a correction's error but not a Cayley transform's, so rounds without one are looser."""
+_CAYLEY_REDUCTION, _EARLY_REDUCTION, _REDUCTION = 0.1, 0.5, 0.35
+"""Later rounds mend a correction's error, but not a Cayley transform's. Late corrections estimate errors."""
 _COLUMNS = 4
 """A round's real directions: two for each of its shifts, which complex PETSc solves as one."""
-_LADDER = (27, 27, 9, 9, 3, 3, 27, 27, 9, 9)
-"""The shifts of the Cayley transforms, over `first_shift`. The flow's frequencies reach 14 times that."""
+_FIRST_RUNG, _LADDER = 9, (27, 9, 3, 3, 1.5, 1.5, 3, 3, 9, 27)
+"""The shifts of the Cayley transforms, over `first_shift`. The flow's frequencies reach 14 times that.
+
+A transform is a time step of 2/σ. Without the long ones, hundreds of slow modes would hide an unstable pair.
+"""
 _MOST_ROUNDS = 40
 _SETTLED = 0.2
 """The estimated error of the rightmost Ritz value, as a share of its distance from the imaginary axis."""
-_LIGHT_DAMPING = 0.3
+_LIGHT_DAMPING = 0.6
 """A Ritz value with a lower ratio of decay to frequency is suspect, however far left it is."""
 _DEPENDENT = 1e-6
 _PRESSURE_LEFT = 1e-5
@@ -65,8 +68,9 @@ def rightmost_if_stable(dynamics: Dynamics, farm: Farm) -> np.ndarray | None:
         Subspace(dynamics, _COLUMNS * _MOST_ROUNDS),
     )
     start = multiply(dynamics.E, velocity.probe(1, _COLUMNS))
-    new = farm.solve_block(wide, start, tolerance=_REDUCTION).real
-    filtered, ladder = dynamics.constraints.project_trial(new[:, :2]), [wide * rung for rung in _LADDER]
+    reductions = np.repeat([_EARLY_REDUCTION, _CAYLEY_REDUCTION], 2)
+    new = farm.solve_block(np.repeat([wide, _FIRST_RUNG * wide], 2), start, tolerance=reductions).real
+    filtered, ladder = new[:, 2:], [wide * rung for rung in _LADDER]
     for _ in range(_MOST_ROUNDS):
         subspace.extend(new, _DEPENDENT)
         values, vectors = on_root(
@@ -82,12 +86,14 @@ def rightmost_if_stable(dynamics: Dynamics, farm: Farm) -> np.ndarray | None:
         )[: len(parts)]
         residuals = unpack(subspace.residuals(values, x, 0.0, _PRESSURE_LEFT))[:, parts]
         if ladder:
-            shift = ladder.pop(0)
-            block = np.hstack([residuals, multiply(dynamics.E, filtered)])
-            new = farm.solve_block([*shifts, shift, shift], block, tolerance=_REDUCTION).real
-            filtered = dynamics.constraints.project_trial(filtered - 2 * shift * new[:, -2:], _PRESSURE_LEFT)
+            # The subspace has taken in its parts, so this puts it on the constraint without a solve.
+            filtered = combined(subspace.basis, velocity.inner(subspace.basis, filtered))
+            shift, block = ladder.pop(0), np.hstack([residuals, multiply(dynamics.E, filtered)])
+            needed = reductions[2 - len(parts) :]
+            new = farm.solve_block([*shifts, shift, shift], block, tolerance=needed).real
+            filtered = filtered - 2 * shift * new[:, -2:]
             continue
-        new = farm.solve_block(shifts, residuals, tolerance=_LATE_REDUCTION).real
+        new = farm.solve_block(shifts, residuals, tolerance=_REDUCTION).real
         squares = (velocity.column_norms(new) * abs(shifts - values[parts // 2])) ** 2
         # The last pair may have had room for only one of its two parts.
         widths = (1 + (values.imag != 0)) / np.bincount(parts // 2)

@@ -1,6 +1,7 @@
 """The stability check of a run with Krylov solves, against dense eigenvalues."""
 
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,33 +9,40 @@ import scipy.sparse as sparse
 from scipy.linalg import eigvals, null_space
 
 import parqb
+from parqb.analysis.davidson import rightmost_if_stable
+from parqb.api.system import prepared
 from parqb.flows.cavity import cavity_rows
+from parqb.parallel.matrices import to_rows
 from parqb.parallel.runtime import MPI
 from parqb.parallel.stopping import Interrupted
+from parqb.parallel.timing import Stopwatch
 from parqb.reducers import stability
 from parqb.solvers.farm import Farm
+from parqb.solvers.plan import plan_farm
 
 pytestmark = pytest.mark.ranks
 
 
-def flow_with(oscillator):
-    """A small flow beside two states that nothing couples to it, and its rightmost eigenvalue."""
-    rows = cavity_rows(2, 9, 100.0, MPI.COMM_SELF)
+def beside(rows, oscillator):
+    """The arrays of a flow, with two more states that nothing couples to it."""
     mass, a, b = rows.E11.diagonal().mean(), oscillator.real, oscillator.imag
-    E = sparse.block_diag([rows.E11, mass * np.eye(2)])
-    A = sparse.block_diag([rows.A11, mass * np.array([[a, b], [-b, a]])])
-    G = sparse.hstack([rows.A21, sparse.csr_matrix((rows.A21.shape[0], 2))])
-    free, ones = null_space(G.toarray()), np.ones((1, E.shape[0]))
-    values = eigvals(np.linalg.solve(free.T @ E @ free, free.T @ A @ free))
-    rightmost = values[values.real.argmax()]
-    arrays = {
-        "E11": E,
-        "A11": A,
+    G, size = sparse.hstack([rows.A21, sparse.csr_matrix((rows.A21.shape[0], 2))]), rows.E11.shape[0] + 2
+    return {
+        "E11": sparse.block_diag([rows.E11, mass * np.eye(2)]),
+        "A11": sparse.block_diag([rows.A11, mass * np.array([[a, b], [-b, a]])]),
         "A12": G.T,
         "A21": G,
-        "B1": np.sin(np.arange(E.shape[0]))[:, None],
-        "C1": ones,
+        "B1": np.sin(np.arange(size))[:, None],
+        "C1": np.ones((1, size)),
     }
+
+
+def flow_with(oscillator):
+    """A small flow beside an oscillator, and its rightmost eigenvalue."""
+    arrays = beside(cavity_rows(2, 9, 100.0, MPI.COMM_SELF), oscillator)
+    free = null_space(arrays["A21"].toarray())
+    values = eigvals(np.linalg.solve(free.T @ arrays["E11"] @ free, free.T @ arrays["A11"] @ free))
+    rightmost = values[values.real.argmax()]
     return arrays, complex(rightmost.real, abs(rightmost.imag))
 
 
@@ -73,3 +81,25 @@ def test_a_signal_during_the_check_stops_the_run(monkeypatch):
     with pytest.raises(Interrupted):
         report(flow_with(-20 + 5j)[0])
     assert len(calls) == 1
+
+
+@pytest.fixture(scope="module")
+def convective_flow():
+    """The matrices of a 3D flow about its steady state, on every rank. It has hundreds of slow modes."""
+    with (
+        parqb.cavity(3, 8, 400, comm=MPI.COMM_SELF) as system,
+        prepared(system, "direct") as dynamics,
+    ):
+        pencil = dynamics.pencil
+        return SimpleNamespace(E11=to_rows(pencil.E), A11=to_rows(pencil.A), A21=to_rows(pencil.A21))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("oscillator", [-9 + 5j, 0.02 + 5j, 0.05 + 10j, 0.1 + 40j])
+def test_slow_modes_do_not_hide_an_unstable_pair(convective_flow, oscillator):
+    with (
+        parqb.QBSystem(**beside(convective_flow, oscillator)) as system,
+        prepared(system, "fieldsplit") as dynamics,
+        Farm(dynamics.pencil, plan_farm(dynamics.pencil, 2, 0, solver="fieldsplit"), Stopwatch()) as farm,
+    ):
+        assert (rightmost_if_stable(dynamics, farm) is None) == (oscillator.real > 0)
