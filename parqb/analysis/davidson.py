@@ -30,8 +30,10 @@ A transform is a time step of 2/σ. Without the long ones, hundreds of slow mode
 _MOST_ROUNDS = 40
 _SETTLED = 0.2
 """The estimated error of the rightmost Ritz value, as a share of its distance from the imaginary axis."""
-_LIGHT_DAMPING = 0.6
-"""A Ritz value with a lower ratio of decay to frequency is suspect, however far left it is."""
+_SUSPECT_DAMPING, _LIGHT_DAMPING = 0.6, 0.3
+"""Ratios of decay to frequency. A Ritz value below the first is suspect, however far left it is."""
+_STILL = 0.15
+"""Corrections move a hidden pair's Ritz value by more than this share of its decay in each round."""
 _DEPENDENT = 1e-6
 _PRESSURE_LEFT = 1e-5
 
@@ -42,7 +44,9 @@ def _rightmost_pairs(subspace: Subspace, columns: int) -> tuple[np.ndarray, np.n
     kept = np.flatnonzero(np.isfinite(values) & (values.imag >= 0))
     kept = kept[np.argsort(-values[kept].real, kind="stable")]
     others = kept[1:]
-    kept[1:] = others[np.argsort(-values[others].real - _LIGHT_DAMPING * values[others].imag, kind="stable")]
+    kept[1:] = others[
+        np.argsort(-values[others].real - _SUSPECT_DAMPING * values[others].imag, kind="stable")
+    ]
     widths = 1 + (values[kept].imag != 0)
     kept = kept[np.cumsum(widths) - widths < columns]
     return values[kept], vectors[:, kept].astype(complex)
@@ -51,6 +55,17 @@ def _rightmost_pairs(subspace: Subspace, columns: int) -> tuple[np.ndarray, np.n
 def _near(value: complex, wide: float) -> float:
     """A shift of about the value's size, from a ladder so that it keeps its set-up for several rounds."""
     return float(1.01 * wide * 2.0 ** np.clip(np.round(np.log2(1.8 * abs(value) / wide + 1e-9)), -8, 4))
+
+
+def _are_cleared(values: np.ndarray, errors: np.ndarray, before: np.ndarray) -> bool:
+    """Whether each Ritz value is clear of the axis, or is well damped and stayed put when it was corrected.
+
+    Far from normality, many Ritz values are no eigenvalues, and their error estimates never fall.
+    """
+    decay, moved = -values.real, abs(values[:, None] - before).min(axis=1, initial=np.inf)
+    return bool(
+        ((errors < decay) | ((moved < _STILL * decay) & (decay > _LIGHT_DAMPING * values.imag))).all()
+    )
 
 
 def rightmost_if_stable(dynamics: Dynamics, farm: Farm) -> np.ndarray | None:
@@ -71,6 +86,7 @@ def rightmost_if_stable(dynamics: Dynamics, farm: Farm) -> np.ndarray | None:
     reductions = np.repeat([_EARLY_REDUCTION, _CAYLEY_REDUCTION], 2)
     new = farm.solve_block(np.repeat([wide, _FIRST_RUNG * wide], 2), start, tolerance=reductions).real
     filtered, ladder = new[:, 2:], [wide * rung for rung in _LADDER]
+    before = np.zeros(0, complex)
     for _ in range(_MOST_ROUNDS):
         subspace.extend(new, _DEPENDENT)
         values, vectors = on_root(
@@ -101,6 +117,7 @@ def rightmost_if_stable(dynamics: Dynamics, farm: Farm) -> np.ndarray | None:
         if errors[0] <= _SETTLED * abs(values[0].real):
             if values[0].real > -LOOSE * wide:
                 break
-            if (values.real + errors < 0).all():
+            if _are_cleared(values, errors, before):
                 return np.sort(values)[::-1]
+        before = values
     return None

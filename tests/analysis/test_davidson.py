@@ -9,7 +9,7 @@ import scipy.sparse as sparse
 from scipy.linalg import eigvals, null_space
 
 import parqb
-from parqb.analysis.davidson import rightmost_if_stable
+from parqb.analysis.davidson import _are_cleared, rightmost_if_stable
 from parqb.api.system import prepared
 from parqb.flows.cavity import cavity_rows
 from parqb.parallel.matrices import to_rows
@@ -81,6 +81,22 @@ def test_a_signal_during_the_check_stops_the_run(monkeypatch):
     with pytest.raises(Interrupted):
         report(flow_with(-20 + 5j)[0])
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "before", "cleared"),
+    [
+        (-3 + 7j, 2, [], True),
+        (-3 + 7j, 5, [], False),
+        (-3 + 7j, 5, [-3.1 + 6.9j], True),
+        (-3 + 7j, 5, [-4 + 6j], False),
+        (-1 + 7j, 5, [-1 + 7j], False),
+    ],
+)
+def test_a_doubtful_value_is_cleared_only_if_it_is_well_damped_and_stays_put(value, error, before, cleared):
+    assert (
+        _are_cleared(np.array([-0.2, value]), np.array([0.01, error]), np.array([-0.2, *before])) == cleared
+    )
 
 
 @pytest.fixture(scope="module")
