@@ -86,11 +86,7 @@ class CompiledRows:
         self, X: np.ndarray, Y: np.ndarray, strips: _Strips
     ) -> Iterator[tuple[slice, int, np.ndarray]]:
         """A chunk of `_rows`, the number of a strip, and that strip of their matrices."""
-        halo, count, row_matrices = (
-            self._tensor.halo,
-            len(self._rows),
-            self._kernels.row_matrices.row_matrices,
-        )
+        halo, count, kernel = self._tensor.halo, len(self._rows), self._kernels.row_matrices.row_matrices
         near_X = _aligned(halo.gather(X))
         near_Y = near_X if Y is X else _aligned(halo.gather(Y))
         height, sizes = max(_FEWEST_ROWS, _ROWS_A_COLUMN * Y.shape[1]), np.diff(strips.ends).tolist()
@@ -102,7 +98,7 @@ class CompiledRows:
             operands = pointers, self._support, right, near_X
             for strip, size in enumerate(sizes):
                 matrices = work[: (chunk.stop - first) * size].reshape(-1, size)
-                row_matrices(*operands, *strips.cuts[strip : strip + 2], strips.upper, matrices)
+                kernel(*operands, *strips.cuts[strip : strip + 2], strips.upper, matrices)
                 yield chunk, strip, matrices
 
     def project(self, W: np.ndarray, V: np.ndarray) -> np.ndarray:
