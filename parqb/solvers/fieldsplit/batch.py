@@ -18,7 +18,7 @@ from parqb.solvers.fieldsplit.shared import Shared
 from parqb.solvers.set_ups import SetUps
 
 WIDEST = 12
-"""Complex columns. Their real parts and imaginary parts fill half of the vector registers."""
+"""Complex columns. Their real parts and imaginary parts fill six of the sixteen registers of AVX2."""
 _MOST_ENTRIES = 3_000_000
 """Of a rank's part of a batch. Each takes about 250 bytes of work space, half of it in Krylov vectors."""
 _VECTORS_A_COLUMN = 16
