@@ -65,6 +65,13 @@ class InputBatch:
         starts = np.minimum(np.arange(0, self._intervals, length), self._intervals - length)
         return starts[:, None] + np.arange(length + 1)
 
+    @property
+    def resolution(self) -> int:
+        """How many samples of the draws there are in an interval."""
+        return max(
+            math.ceil((len(self._range.draw(self._seed, self.numbers[0]).values) - 1) / self._intervals), 2
+        )
+
     def in_stretches(self, starts: np.ndarray) -> "InputBatch":
         """Each stretch as a run of its own, which a model begins at its `starts` [run, stretch, state]."""
         return _Stretches(self, starts)

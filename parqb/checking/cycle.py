@@ -5,15 +5,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from parqb.checking.exponential import integrate
-from parqb.rom.quadratic_form import QuadraticForm, stacked
-
 _HARMONICS = 3
 _PERIODS = 3
 """A cycle is measured on the last periods of a run."""
 _SETTLED = 0.01
 """The most that a settled cycle's amplitude changes from one period to the next."""
-_FREE_RUNS = 5
 
 
 def _fourier(y: np.ndarray, interval: float, frequency: float) -> tuple[np.ndarray, float]:
@@ -45,13 +41,3 @@ def cycle_of(y: np.ndarray, interval: float, guess: float) -> dict[str, Any] | N
     earlier = _fourier(y[-length - period : -period], interval, frequency)[0]
     settled = bool(abs(np.sqrt(earlier.sum() / squares.sum()) - 1) < _SETTLED)
     return {"frequency": float(frequency), "amplitudes": np.sqrt(2 * squares).tolist(), "settled": settled}
-
-
-def free_outputs(
-    form: QuadraticForm, x: np.ndarray, interval: float, intervals: int, substeps: int
-) -> np.ndarray:
-    """Of a model that is left alone in the state x, for several times as many intervals."""
-    u = np.zeros((1, 2 * _FREE_RUNS * intervals * substeps + 1, form.dynamics.shape[1] - form.order - 1))
-    states = integrate(form, x[None], u, interval / substeps, substeps)[0]
-    with np.errstate(all="ignore"):
-        return form.output_changes(stacked(states, u[0, : len(states)]))

@@ -1,6 +1,6 @@
 """The inputs that a model is for, and random draws from them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,6 +13,13 @@ _SMALLEST = 0.01
 """The weakest draw, relative to the amplitude. Below it the flow is linear, and errors no longer change."""
 
 CORNERS = 12
+
+_SLOWEST = 0.7
+"""The pace of the slowest version of an example."""
+_TONES = 3
+_KIND, _PLACE, _FREQUENCIES = 0, 1, slice(2, 2 + _TONES)
+_PACE, _STRENGTH = 2, 3
+"""Coordinates of a point. Then come a weight for each tone and input, and as many phases."""
 
 
 class Draw(NamedTuple):
@@ -29,7 +36,8 @@ class InputRange:
     If there is an `amplitude`: any with |u_k| ≤ amplitude[k] and frequencies up to `bandwidth`, each input
     on its own. And the sampled `signals` [signal, sample, input], also weaker and a little slower. With a
     `parameter` (least, greatest), one more input is a constant between these. The `resonance` is
-    the frequency at which the flow answers most, if it is known to have one.
+    the frequency at which the flow answers most, if it is known to have one. A draw with an entry in `points`
+    is no random one, but the input `at` that point.
     """
 
     amplitude: np.ndarray | None
@@ -38,6 +46,7 @@ class InputRange:
     signals: np.ndarray
     parameter: tuple[float, float] | None = None
     resonance: float = 0.0
+    points: dict[int, list[float]] = field(default_factory=dict)
 
     @staticmethod
     def sample_times(duration: float, bandwidth: float = 0.0) -> np.ndarray:
@@ -86,6 +95,8 @@ class InputRange:
 
     def draw(self, seed: int, number: int) -> Draw:
         """The same on every rank. A corner's seed decides only the signs of several inputs."""
+        if number in self.points:
+            return self.at(np.array(self.points[number]))
         random = np.random.default_rng([seed, number])
         if number < len(self.signals):
             values, share = self.signals[number], 1.0
@@ -98,18 +109,76 @@ class InputRange:
             else:
                 values, share = self._random_input(random, times, len(self.amplitude))
             values = values * self.amplitude
-        if self.parameter is not None:
-            low, high = self.parameter
-            place = (number + number // 2) % 2 if number < self.corners else random.beta(0.5, 0.5)
-            values = np.column_stack([values, np.full(len(values), low + place * (high - low))])
-        return Draw(values, share)
+        place = (number + number // 2) % 2 if number < self.corners else random.beta(0.5, 0.5)
+        return Draw(self._with_parameter(values, place), share)
+
+    def _with_parameter(self, values: np.ndarray, place: float) -> np.ndarray:
+        if self.parameter is None:
+            return values
+        low, high = self.parameter
+        return np.column_stack([values, np.full(len(values), low + place * (high - low))])
 
     def _variation(self, random: np.random.Generator) -> np.ndarray:
         signal = self.signals[random.integers(len(self.signals))]
-        steps = np.arange(len(signal))
-        slowed = steps * random.uniform(0.7, 1)
-        values = np.column_stack([np.interp(slowed, steps, column) for column in signal.T])
+        values = slowed(signal, random.uniform(_SLOWEST, 1))
         return values * _strength(random) * random.uniform(0.7, 1, signal.shape[1])
+
+    def _kind_at(self, point: np.ndarray) -> int:
+        """The number of an example, or the count of the examples for a sum of tones."""
+        kinds = len(self.signals) + (self.amplitude is not None)
+        return min(int(point[_KIND] * kinds), kinds - 1)
+
+    def at(self, point: np.ndarray) -> Draw:
+        """The input for a point of the unit cube: a version of an example, or a sum of three tones."""
+        weights, phases = point[_FREQUENCIES.stop :].reshape(2, _TONES, -1)
+        if (kind := self._kind_at(point)) < len(self.signals):
+            values = slowed(self.signals[kind], 1 - (1 - _SLOWEST) * point[_PACE])
+            values *= _SMALLEST ** (point[_STRENGTH] ** 2) * (0.7 + 0.3 * weights[0])
+        else:
+            times = self.sample_times(self.duration, self.bandwidth)
+            waves = np.exp(1j * np.outer(times, self.bandwidth * point[_FREQUENCIES]))
+            values = (waves @ (weights * np.exp(4j * np.pi * phases))).real
+            peaks = abs(values).max(axis=0)
+            values *= self.amplitude / np.maximum(peaks, 1) / min(peaks.max() / _SMALLEST or 1.0, 1.0)
+        return Draw(self._with_parameter(values, point[_PLACE]), 1.0)
+
+    def _random_point(self, random: np.random.Generator) -> np.ndarray:
+        point = random.random(_FREQUENCIES.stop + 2 * _TONES * self.signals.shape[2])
+        point[_PLACE] = round(point[_PLACE])
+        return point
+
+    def tone(self, frequency: float, random: np.random.Generator) -> np.ndarray:
+        """The point of a sine or a cosine of full amplitude, with a random sign for each input."""
+        point = self._random_point(random)
+        point[_KIND], point[_FREQUENCIES.start] = 1, frequency / self.bandwidth
+        weights, phases = point[_FREQUENCIES.stop :].reshape(2, _TONES, -1)
+        weights[0], weights[1:] = 1, 0
+        phases[0] = (2 + 2 * phases[0].round() + (frequency > 0) * random.integers(2)) / 8
+        return point
+
+    def variant(self, share: float, random: np.random.Generator) -> np.ndarray:
+        """The point of a slower example. Shares from 0 to 1 go through every pace of every example."""
+        point, count = self._random_point(random), len(self.signals)
+        kind = min(int(share * count), count - 1)
+        point[_KIND], point[_PACE] = (
+            (kind + 0.5) / (count + (self.amplitude is not None)),
+            share * count - kind,
+        )
+        point[_STRENGTH], point[_FREQUENCIES.stop :] = 0, 1
+        return point
+
+    def step_scales(self) -> np.ndarray:
+        """For each coordinate, a change that alters an input about as much as it can be altered."""
+        scales = np.ones(_FREQUENCIES.stop + 2 * _TONES * self.signals.shape[2])
+        scales[_FREQUENCIES] = min(2 * np.pi / (self.bandwidth * self.duration), 1)
+        scales[_KIND], scales[-_TONES * self.signals.shape[2] :] = 0, 0.5
+        return scales
+
+    def are_near(self, point: np.ndarray, other: np.ndarray) -> bool:
+        """Whether two points of `tone` or `variant` probably lie on the same peak of an error."""
+        gap = abs(point - other)[_FREQUENCIES.start]
+        near = gap < min(self.step_scales()[_FREQUENCIES.start] / 2, 0.15)
+        return near and self._kind_at(point) == self._kind_at(other)
 
     def _corner(self, random: np.random.Generator, corner: int, t: np.ndarray, inputs: int) -> np.ndarray:
         """The strongest, the weakest, the fastest and the slowest, with inputs in step and opposed."""
@@ -180,6 +249,12 @@ class InputRange:
             [random.choice([-1, 1]) * random.uniform(0.3, 1) * part / abs(part).max() for part in chosen], 0
         )
         return np.clip(shape / abs(shape[t <= length]).max(), -1, 1)
+
+
+def slowed(values: np.ndarray, pace: float) -> np.ndarray:
+    """As many samples [sample, input], of the same signal at a lower pace."""
+    steps = np.arange(len(values))
+    return np.column_stack([np.interp(pace * steps, steps, column) for column in values.T])
 
 
 def _strength(random: np.random.Generator) -> float:

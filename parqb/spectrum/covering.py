@@ -22,7 +22,7 @@ from parqb.solvers.choice import make_solver
 from parqb.solvers.shifted import TIGHT, ShiftedSolver
 from parqb.spectrum.krylov import RationalKrylov, Relation
 from parqb.spectrum.operators import Operator, first_shift
-from parqb.spectrum.result import Spectrum, with_conjugates, without_noise
+from parqb.spectrum.result import Spectrum, sharpest, with_conjugates, without_noise
 
 LOOSE = 1e-5
 """The relative residual of Krylov solves for a verdict."""
@@ -289,7 +289,10 @@ def estimate_rightmost(operator: Operator, count: int, budget: Budget, heed: Cal
         review = _start(operator, make).reach(partial(_verdict, count), count)
     found = _credible(review, count)
     values, errors = with_conjugates(found.values, found.errors)
-    return Spectrum(values[:count], errors[:count], review.searched_to, in_order=False, estimated=True)
+    sharp = sharpest(review.credible.values)
+    return Spectrum(
+        values[:count], errors[:count], review.searched_to, in_order=False, estimated=True, sharp=sharp
+    )
 
 
 def converge_rightmost(

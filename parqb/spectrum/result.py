@@ -1,13 +1,15 @@
 """What a search for eigenvalues returns, and what it must admit."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 _DOUBTFUL = (1e-3, 0.3)
 """The relative error from which a converged eigenvalue, and an estimate, is called ill-conditioned."""
+_SHARP = 4.0
+"""A mode is sharp if its frequency is so many times its rate of decay or growth."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Spectrum:
     """Whether the search ended before they had converged."""
     basis: np.ndarray | None = None
     """If it was asked for: this rank's rows of a real basis of their invariant subspace."""
+    sharp: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
+    """The `sharpest` of all that the search came across, whether or not they are among the rightmost."""
 
     def doubts(self) -> list[str]:
         """Why these may not be the system's rightmost eigenvalues."""
@@ -63,6 +67,12 @@ def search_facts(searched_to: float | None) -> dict[str, Any]:
     if searched_to is None or math.isinf(searched_to):
         return {"stability_search": searched_to and "complete", "searched_frequency": None}
     return {"stability_search": "partial", "searched_frequency": searched_to}
+
+
+def sharpest(values: np.ndarray, fastest: float = math.inf) -> np.ndarray:
+    """The upper members of the lightly damped pairs up to a frequency, the least damped first."""
+    sharp = values[(values.imag > _SHARP * abs(values.real)) & (values.imag <= fastest)]
+    return sharp[np.argsort(abs(sharp.real) / sharp.imag, kind="stable")]
 
 
 def with_conjugates(upper: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -72,3 +72,32 @@ def diode_ladder(size):
         return _unit(size, 0) * u - drops.T @ (drops @ v + np.expm1(40 * (drops @ v)))
 
     return Benchmark(arrays | _times_own_state(sparse.vstack([nothing, 40 * rate])), rhs, size, 0)
+
+
+def _triplets(*blocks):
+    """Each block (rows, factors, columns, matrix) adds x[factors + i] · (matrix x[columns:])[i] to row rows + i."""
+    parts = [(rows, factors, columns, sparse.coo_matrix(M)) for rows, factors, columns, M in blocks]
+    indices = [
+        (rows + M.row, factors + M.row, columns + M.col, M.data) for rows, factors, columns, M in parts
+    ]
+    return dict(
+        zip(("H_i", "H_j", "H_k", "H_value"), map(np.concatenate, zip(*indices, strict=True)), strict=True)
+    ) | {"H_base": 0}
+
+
+def chafee_infante(size, shifted=True):
+    """v_t = v_xx + v − v³ on (0, 1), with v = u on the left. The output is v on the right.
+
+    The states are v and w = v², so that w' = 2 v v'. If `shifted`, the diagonal's share of that is linear in w.
+    """
+    h, one = 1 / (size + 1), sparse.identity(size)
+    L, feed = _diffusion(size, h) + one, _unit(size, 0) / h**2
+    own = sparse.diags(L.diagonal() * shifted)
+    arrays = {
+        "A": sparse.block_diag([L, 2 * own]),
+        "B": np.r_[feed, 0 * feed],
+        "C": _unit(2 * size, size - 1),
+    }
+    arrays["N1"] = sparse.diags(2 * feed, -size, (2 * size, 2 * size))
+    arrays |= _triplets((0, 0, size, -one), (size, 0, 0, 2 * (L - own)), (size, size, size, -2 * one))
+    return Benchmark(arrays, lambda v, u: L @ v - v**3 + feed * u, size, size - 1)

@@ -189,6 +189,7 @@ class Ensemble:
         blocks, arrays = {"adjoint_factor": self.adjoint_factor}, dict[str, np.ndarray]()
         values: dict[str, object] = {"trains": self.trains, "tolerance": self._tolerance}
         values |= {"uncertainties": [*self.uncertainties.items()], "parents": [*self.inputs.parents.items()]}
+        values["points"] = [*self.inputs.points.items()]
         for name, record in self._records().items():
             if record is not None:
                 blocks |= {f"{name}_factor": record.factor, f"{name}_latest": record.latest}
@@ -220,6 +221,7 @@ class Ensemble:
             dict(values["uncertainties"]),
         )
         self.inputs.parents.update(values["parents"])
+        self.inputs.points.update(values.get("points", ()))
 
 
 def _adjoint_root(x: np.ndarray, energies: np.ndarray) -> np.ndarray:

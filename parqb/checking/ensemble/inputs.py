@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from parqb.checking.ranges import Draw, InputRange
+from parqb.checking.ranges import Draw, InputRange, slowed
 
 KINDS = 8
 """So many draws in a row hold every kind."""
@@ -27,11 +27,12 @@ class EnsembleRange(InputRange):
         return self._kind(number) == _RELEASED
 
     def _kind(self, number: int) -> int | None:
-        return None if number < self.corners or number in self.parents else (number - self.corners) % KINDS
+        special = number < self.corners or number in self.parents or number in self.points
+        return None if special else (number - self.corners) % KINDS
 
     def draw(self, seed: int, number: int) -> Draw:
         random, kind = np.random.default_rng([seed, number, 1]), self._kind(number)
-        if number in self.parents:
+        if number in self.parents and number not in self.points:
             return Draw(self._near(random, self.draw(seed, self.parents[number]).values), 1.0)
         if self.amplitude is None or kind not in (_RESONANT, _BAND_EDGE, _RELEASED, _SWEPT):
             values = super().draw(seed, number).values
@@ -59,9 +60,7 @@ class EnsembleRange(InputRange):
 
     def _near(self, random: np.random.Generator, values: np.ndarray) -> np.ndarray:
         """A little slower, perhaps of the other sign, and with a weak sine mixed in."""
-        steps = np.arange(len(values))
-        slowed = steps * random.uniform(0.85, 1)
-        values = np.column_stack([np.interp(slowed, steps, column) for column in values.T])
+        values = slowed(values, random.uniform(0.85, 1))
         if self.amplitude is None:
             return values * random.uniform(0.85, 1, values.shape[1])
         t, share = np.linspace(0, self.duration, len(values)), random.uniform(0, 0.2)

@@ -9,13 +9,14 @@ import numpy as np
 
 from parqb.checking.batches import InputBatch
 from parqb.checking.covariances import square_root
-from parqb.checking.cycle import cycle_of, free_outputs
+from parqb.checking.cycle import cycle_of
 from parqb.checking.ensemble.ensemble import Ensemble
 from parqb.checking.ensemble.inputs import KINDS, RELEASED_BY
 from parqb.checking.ensemble.passes import Record
 from parqb.checking.measures import UNCERTAINTY_SHARE, RangeError
 from parqb.checking.responses import Error, Responses
 from parqb.checking.truth import Covariances, Kept, RangeTruth, projected
+from parqb.checking.worst_input import Rival
 from parqb.linearised.bases import Bases
 from parqb.linearised.projection import petrov_galerkin
 from parqb.parallel.failure import on_root
@@ -26,8 +27,8 @@ from parqb.rom.quadratic_form import QuadraticForm
 
 FIRST_DRAWS, CHECK_DRAWS, VARIATIONS = 20, 4 * KINDS, 2 * KINDS
 """The runs of a batch: the first one, after the corners; a check; and those near the inputs that failed."""
-_MOST_PARENTS = 4
-_NEGLIGIBLE = 1e-9
+_MOST_PARENTS, _FREE_RUNS = 4, 5
+_NEGLIGIBLE = 1e-12
 _OUTLIER = 10.0
 """However weak its outputs are, no run's states count more than this many times the median run's."""
 
@@ -59,6 +60,7 @@ class EnsembleTruth(RangeTruth):
         V = X Z Σ^(−1/2),        W = L U Σ^(−1/2),        x = Wᵀ E w.
 
     This is covariance balancing (Otto, Padovan and Rowley, SIAM J. Sci. Comput. 45, 2023) at full size.
+    With L = X instead, the coordinates are those of the POD modes, and models are Galerkin projections.
     """
 
     name = "full"
@@ -68,7 +70,7 @@ class EnsembleTruth(RangeTruth):
     ) -> None:
         self.ensemble, self.draws, self._dynamics = ensemble, ensemble.draws, ensemble.dynamics
         self._most, self._watch, self._keep = most, watch, keep
-        self._values = np.zeros(0)
+        self._values, self.galerkin = np.zeros(0), False
         self._whole: ReducedModel | None = None
 
     @property
@@ -93,6 +95,12 @@ class EnsembleTruth(RangeTruth):
         with self._watch.phase("balancing"):
             self._balance(ensemble.training)
 
+    def change_coordinates(self) -> None:
+        """From the balanced ones to those of the POD modes, or back."""
+        assert self.ensemble.training is not None
+        self.galerkin = not self.galerkin
+        self._balance(self.ensemble.training)
+
     def _balanced(self, X: np.ndarray, L: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """V Σ^(1/2) and W Σ^(1/2), which are factors of the same kind."""
         product = (
@@ -110,7 +118,8 @@ class EnsembleTruth(RangeTruth):
         )
         sizes = self.ensemble.responses(training).sizes
         root = on_root(self.draws.comm, partial(_state_root, training.x, energies, sizes))
-        X, L = self._balanced(training.factor @ root, self.ensemble.adjoint_factor)
+        X = training.factor @ root
+        X, L = self._balanced(X, X if self.galerkin else self.ensemble.adjoint_factor)
         if self.order:  # Loose solves leave the snapshots a little off their constraints.
             X, L = self._balanced(constraints.project_trial(X), constraints.project_test(L))
         self._V, self._W, self._whole = X / np.sqrt(self._values), L / np.sqrt(self._values), None
@@ -121,10 +130,12 @@ class EnsembleTruth(RangeTruth):
         weighted = multiply(dynamics.E, self._W, transpose=True) if self.order else self._W
         return self.ensemble.responses(record, dynamics.velocity.inner(record.factor, weighted))
 
-    def unseen_inputs(self) -> InputBatch:
-        """Inputs that have had no part in the training runs."""
-        held_out = self.ensemble.recent
-        numbers = self.ensemble.next_numbers(CHECK_DRAWS) if held_out is None else held_out.numbers
+    def unseen_inputs(self, search: Callable[[], np.ndarray]) -> InputBatch:
+        """Inputs that have had no part in the training runs. The last are those that `search` finds."""
+        if (held_out := self.ensemble.recent) is not None:
+            return self.draws.batch(held_out.numbers, corners=False)
+        numbers, points = self.ensemble.next_numbers(CHECK_DRAWS), search()
+        self.draws.inputs.points.update(zip(numbers[-len(points) :], points.tolist(), strict=True))
         return self.draws.batch(numbers, corners=False)
 
     def respond(self, inputs: InputBatch) -> Responses:
@@ -138,7 +149,7 @@ class EnsembleTruth(RangeTruth):
     def covariances(self, inputs: InputBatch | None) -> Covariances:
         """Those of the training runs, whatever the `inputs`."""
         root = np.diag(np.sqrt(self._values))
-        return Covariances(root, root, self.training)
+        return Covariances(root, np.eye(self.order) if self.galerkin else root, self.training)
 
     def project(self, V: np.ndarray, W: np.ndarray) -> ReducedModel:
         identity = np.eye(V.shape[1])
@@ -159,7 +170,7 @@ class EnsembleTruth(RangeTruth):
 class HeldOutError(RangeError):
     """A model is chosen on the training runs, and then `confirm` measures it on runs that it has not seen."""
 
-    margin = 0.95
+    margin, _most_resonances = 0.95, 4
     truth: EnsembleTruth
     _hard: Responses | None = None
 
@@ -168,24 +179,26 @@ class HeldOutError(RangeError):
         self.truth.refine(aim, self._hard)
         return self._judged_by(self.truth.training) <= UNCERTAINTY_SHARE * aim()
 
+    def change_coordinates(self) -> None:
+        self.truth.change_coordinates()
+        self._judged_by(self.truth.training)
+
     def _judged_by(self, runs: Responses) -> float:
         self.checks, self.uncertainty = runs, float(runs.uncertainties.max())
         return self.uncertainty
 
-    def confirm(self, model: ReducedModel, tests: np.ndarray | None, target: float) -> Error:
-        unseen = self.truth.respond(self.truth.unseen_inputs())
+    def confirm(self, model: ReducedModel, tests: np.ndarray | None, rival: Rival, aim: float) -> Error:
+        form = QuadraticForm.of(model)
+        unseen = self.truth.respond(self.truth.unseen_inputs(lambda: self._searched(form, rival)))
         self._judged_by(unseen)
         posed = unseen.posed_to(tests)
-        answers = self.draws.resolve(posed.inputs, QuadraticForm.of(model), check=True)
-        scores = self.by_run(posed, answers)[0].reshape(len(unseen.y), -1).max(axis=1)
-        worst = np.argsort(-scores, kind="stable")[:_MOST_PARENTS]
-        near = [
-            unseen.inputs.numbers[run]
-            for run in worst
-            if scores[run] >= min(self.margin * target, scores.max())
-        ]
+        answers = self.draws.resolve(posed.inputs, form, check=True)
+        near = self._worst_draws(posed, answers, _MOST_PARENTS, aim)
         self._hard = unseen.of_draws(self.draws.batch(near, corners=False))
         return self.worst(posed, answers)
+
+    def _poles(self, rival: Rival) -> np.ndarray:
+        return on_root(self.draws.comm, lambda: np.linalg.eigvals(rival.form.A))
 
     def free_cycles(self, model: ReducedModel, guess: float) -> dict[str, Any]:
         """Near the frequency `guess`: of the flow in a run that was released, and of the model after it."""
@@ -200,7 +213,7 @@ class HeldOutError(RangeError):
         x = draws.simulate(batch, form).z[0, -1, : form.order]
 
         def both() -> dict[str, Any]:
-            free = free_outputs(form, x, batch.interval, draws.intervals, draws.substeps)
+            free = draws.free_outputs(form, x, _FREE_RUNS * draws.intervals)
             return {
                 whose: cycle_of(outputs, batch.interval, guess)
                 for whose, outputs in (("flow", y), ("model", free))

@@ -30,7 +30,7 @@ _LOOSE = 1e-2
 _SHIFT_RATIO = 5.0
 _SATURATED = 1.6
 """If a step to the next shift raises the response by less than this, the slowest pole has been passed."""
-_MOST_START_SHIFTS = 10
+_MOST_START_SHIFTS, _INVERSE_ITERATIONS = 10, 4
 _LEAST_ORDER, _MOST_ORDER, _MOST_LINEAR_ORDER = 16, 260, 600
 """Beyond these, the dense work of a round takes minutes."""
 _TENSOR_COPIES = 6
@@ -120,10 +120,27 @@ class Reference:
         self.stopped_by: str | None = None
         """What ended the growth before its tolerance was met."""
         self._round_seconds = 0.0
+        self.missing_modes = np.zeros(0, complex)
+        """Eigenvalues whose vectors the next round takes in. A weakly driven mode leaves almost no residual
+        until it resonates, which it cannot do outside the basis."""
 
     def _solved(self, corrections: Corrections) -> np.ndarray:
         solutions = self._farm.solve_block(corrections.shifts, corrections.block, tolerance=_LOOSE)
         return real_span(solutions, corrections.shifts)
+
+    def _take_in_modes(self) -> None:
+        """By inverse iteration."""
+        dynamics, values = self.galerkin.dynamics, self.missing_modes
+        layout, shifts = dynamics.velocity, values + np.maximum(0.2 * abs(values.real), 1e-4 * values.imag)
+        X = layout.distribute(np.random.default_rng(0).standard_normal((layout.size, 1))) + 0 * values
+        for _ in range(_INVERSE_ITERATIONS):
+            X = self._farm.solve_block(
+                shifts, multiply(dynamics.E, X.real) + 1j * multiply(dynamics.E, X.imag)
+            )
+            X /= layout.column_norms(abs(X))
+        room = min(2 * len(values), self._most[0] - self.galerkin.size)
+        self.galerkin.append(self.galerkin.new_directions(real_span(X, shifts), room))
+        self.missing_modes = values[:0]
 
     def _input_rate(self) -> float:
         """How fast the flow answers an impulse at first."""
@@ -249,6 +266,8 @@ class Reference:
         before = galerkin.size
         if corrections.block.shape[1]:
             galerkin.append(galerkin.new_directions(self._solved(corrections), count))
+        if len(self.missing_modes):
+            self._take_in_modes()
         system = galerkin.dynamics.system
         if galerkin.size == before and corrections.block.shape[1] and galerkin.dynamics.solver != "direct":
             raise SolverError("the loose solves found no new direction")

@@ -37,18 +37,26 @@ class NonlinearReference(ReferenceTruth, RangeTruth):
         self._resolved_at = 0
         """The order at which the steps were last checked."""
         self._latest: Responses | None = None
-        self._latest_substeps = 0
+        self._latest_steps = draws.steps
         if state is not None:
             self._kept, self._resolved_at = state["kept"], state["resolved_at"]
             draws.drawn, draws.substeps = state["drawn"], state["substeps"]
+            draws.inputs.points.update(state.get("points", ()))
+            if state.get("stiff"):
+                draws.become_stiff(draws.substeps)
 
     def refine(self, aim: Callable[[], float], hard: Responses | None = None) -> None:
         def save() -> None:
-            steps = {"substeps": self.draws.substeps, "resolved_at": self._resolved_at}
-            self._save({"kept": self._kept, "drawn": self.draws.drawn} | steps)
+            steps = {
+                "substeps": self.draws.substeps,
+                "stiff": self.draws.stiff,
+                "resolved_at": self._resolved_at,
+            }
+            points = [*self.draws.inputs.points.items()]
+            self._save({"kept": self._kept, "drawn": self.draws.drawn, "points": points} | steps)
 
         if hard is not None:  # The next round corrects these runs, in place of the probe's own.
-            self._latest, self._latest_substeps = hard, self.draws.substeps
+            self._latest, self._latest_steps = hard, self.draws.steps
             self._changes, self._fresh = hard.uncertainties, []
         self.reference.grow(
             self,
@@ -90,11 +98,11 @@ class NonlinearReference(ReferenceTruth, RangeTruth):
         repeated = draws.batch(self._kept)
         self._changes = np.zeros(len(repeated.numbers))
         if len(sizes) > 1:
-            if before is None or self._latest_substeps != draws.substeps:
+            if before is None or self._latest_steps != draws.steps:
                 before = draws.simulate(repeated, QuadraticForm.of(galerkin.model(sizes[-2])))
             changes = self._latest.of_draws(repeated).changes(before.of_draws(repeated), galerkin.size)
             self._changes = draws.comm.bcast(changes)
-        self._latest_substeps = draws.substeps
+        self._latest_steps = draws.steps
 
     def corrections(self, galerkin: GalerkinModel, count: int) -> Corrections:
         assert self._latest is not None

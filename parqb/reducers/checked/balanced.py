@@ -1,6 +1,7 @@
 """Balancing and fitting as a reducer."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain, islice
 
 import numpy as np
@@ -86,7 +87,8 @@ class Balanced(Checked):
                 f"the model does not stay bounded: in runs {LONGER} times as long, its state exceeds "
                 f"{BOUND:g} times the training runs' largest. Try a longer `train_time`, or another `order`"
             )
-        return Candidate(outcome, best.trial.error, search.trials, family.tests(order))
+        rival = partial(family.rival, best) if isinstance(family, RangeFamily) else None
+        return Candidate(outcome, best.trial.error, search.trials, family.tests(order), rival)
 
 
 def _family(job: Job, measure: Measure, draws: int) -> Family:
@@ -97,7 +99,7 @@ def _family(job: Job, measure: Measure, draws: int) -> Family:
             raise InputError(_UNREACHED)
         return EnsembleFamily(job, measure)
     if isinstance(measure, RangeError):
-        batch = measure.draws.batch(measure.draws.fresh_numbers(draws)) if draws else None
+        batch = measure.draws.batch(measure.hard + measure.draws.fresh_numbers(draws)) if draws else None
         return RangeFamily(job, measure, truth.covariances(batch), truth.whole())
     if not (family := LinearFamily(job, measure, truth.covariances(None))).rank:
         raise InputError(_UNREACHED)

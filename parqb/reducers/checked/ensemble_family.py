@@ -8,6 +8,7 @@ from parqb.checking.covariances import state_factor
 from parqb.checking.ensemble.truth import HeldOutError
 from parqb.checking.responses import Error, Responses
 from parqb.checking.truth import Covariances
+from parqb.checking.worst_input import Rival
 from parqb.reducers.checked.families import Member, RangeFamily
 from parqb.reducers.checked.reducer import ladder
 from parqb.reducers.checked.regression import with_closure, with_refitted_outputs
@@ -30,8 +31,8 @@ _MOST_EMPHASIS = 4.0
 _LARGEST_FITTED_ORDER = 20
 
 
-def _surrogate(job: Job, measure: HeldOutError) -> tuple[ReducedModel, np.ndarray]:
-    """A balanced model that is large enough, or the best; and its error on each training run or stretch."""
+def _projection(job: Job, measure: HeldOutError) -> tuple[ReducedModel, np.ndarray]:
+    """A projected model that is large enough, or the best; and its error on each training run or stretch."""
     truth, draws, found = measure.truth, measure.draws, []
     identity, target = np.eye(truth.order), job.options.target
     runs, first = truth.training.posed_to(identity), _FIRST_ORDER if target else 2 * (job.order or 0)
@@ -43,6 +44,18 @@ def _surrogate(job: Job, measure: HeldOutError) -> tuple[ReducedModel, np.ndarra
         if found[-1][1].max() <= max(_SURROGATE_SHARE * (target or 1.0), 1.3 * measure.uncertainty):
             break
     return min(reversed(found), key=lambda pair: pair[1].max())
+
+
+def _surrogate(job: Job, measure: HeldOutError) -> tuple[ReducedModel, np.ndarray]:
+    """Oblique projections of a lifted system may all blow up, where a Galerkin projection does not."""
+    first = _projection(job, measure)
+    if first[1].max() <= (job.options.target or 1.0):
+        return first
+    measure.change_coordinates()
+    if (second := _projection(job, measure))[1].max() < first[1].max():
+        return second
+    measure.change_coordinates()
+    return first
 
 
 def _with_runs_of(surrogate: ReducedModel, errors: np.ndarray, measure: HeldOutError) -> Responses:
@@ -127,6 +140,9 @@ class EnsembleFamily(RangeFamily):
     def fitted(self, start: Member, target: float) -> Member | None:
         """Beyond small orders, the closure leaves too little to gain for the cost."""
         return super().fitted(start, target) if start.trial.order <= _LARGEST_FITTED_ORDER else None
+
+    def rival(self, member: Member) -> Rival:
+        return Rival(self._balanced, np.eye(self.rank, member.trial.order))
 
     def _is_exact(self, order: int) -> bool:
         """A model of a wake may well blow up where the flow does not, unless it has every state."""

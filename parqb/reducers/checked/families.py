@@ -1,5 +1,6 @@
 """The balanced models of every order."""
 
+import math
 from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from parqb.checking.measures import Measure, RangeError
 from parqb.checking.reference.linear import LinearReference
 from parqb.checking.responses import Error, Responses
 from parqb.checking.truth import Covariances, projected
+from parqb.checking.worst_input import Rival
 from parqb.parallel.failure import on_root
 from parqb.parallel.stopping import Interrupted
 from parqb.reducers.checked import fitting
@@ -23,6 +25,7 @@ LONGER, BOUND = 20, 10.0
 """In runs so many times as long, a model's state must stay within this multiple of the training runs'."""
 
 _LEAST_JUDGING_ORDER = 32
+_RIVAL_RATIO, _RIVAL_SHARE = 1.5, 0.3
 _FIT_STEPS = (6, 2)
 """For small orders and for large ones, whose steps cost more and gain less."""
 _SMALL_ORDER, _LARGEST_FITTED_ORDER = 20, 50
@@ -140,6 +143,17 @@ class RangeFamily(Family):
             if member.score <= target or (count and not (best and best.score < start.score)):
                 break
         return best
+
+    def rival(self, member: Member) -> Rival:
+        """The least truncation that is far more accurate than this member, or else the whole truth."""
+        order = larger = member.trial.order
+        while (larger := math.ceil(_RIVAL_RATIO * larger) + 4) <= min(self.rank, 0.7 * self._truth.order):
+            form = self._balanced.leading(larger)
+            checks = self._measure.checks.posed_to(self.tests(larger))
+            gap = checks.worst_errors(self._draws.simulate(checks.inputs, form))[0].max()
+            if self._draws.comm.bcast(bool(gap <= _RIVAL_SHARE * member.score)):
+                return Rival(form, np.eye(larger, order))
+        return Rival(QuadraticForm.of(self._truth.whole()), self.tests(order))
 
     def _growth(self, form: QuadraticForm) -> float:
         """How many times the training runs' largest state it reaches, in much longer runs."""

@@ -126,7 +126,9 @@ def _ensemble_truth(job: Job, saved: Saved | None, tried: NonlinearReference | N
     draws, aim = sources.draws_for(job, inputs, announce=tried is None), options.target or AIM_WITHOUT_TARGET
     draws.time_error = min(draws.time_error, aim / 10)
     plan, columns = _plan(job)
-    compression = Compression(min(columns, dynamics.system.n_v), _COMPRESSION_SHARE * aim)
+    # Without a constraint the system may be a lifted one, whose models need even its weakest directions.
+    share = _COMPRESSION_SHARE * (dynamics.system.n_p > 0)
+    compression = Compression(min(columns, dynamics.system.n_v), share * aim)
     ensemble = Ensemble(dynamics, draws, Passes(dynamics, plan, compression, job.stop, job.tell), aim)
     if saved is not None:
         ensemble.restore(saved)

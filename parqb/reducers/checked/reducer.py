@@ -14,6 +14,7 @@ from parqb.checking.reference import storage
 from parqb.checking.reference.growth import SHIFTS, vectors_held
 from parqb.checking.reference.linear import LinearReference
 from parqb.checking.truth import RangeTruth, Truth
+from parqb.checking.worst_input import Rival
 from parqb.errors import InputError, SolverError
 from parqb.linearised.dynamics import parameter_range
 from parqb.parallel.stopping import Interrupted, Overdue
@@ -33,6 +34,7 @@ from parqb.reducers.checked.verdict import Candidate, conclude, error_text, hori
 from parqb.reducers.interface import Footprint, Job, Outcome, Reducer
 from parqb.reducers.options import Options
 from parqb.rom.model import ReducedModel
+from parqb.rom.quadratic_form import QuadraticForm
 from parqb.rom.reynolds import with_last_input_as_parameter
 from parqb.system.distributed import DistributedSystem
 
@@ -120,7 +122,7 @@ class Checked(Reducer):
                     measure.truth.stopped_by = _cause(failure)
             truth = measure.truth
             candidate = self._build(job, measure)
-            if isinstance(measure, HeldOutError) and settled:
+            if isinstance(measure, RangeError) and settled:
                 candidate, settled = self._confirmed(job, measure, candidate)
             job.stop.model_is_chosen()
             outcome = conclude(job, measure, candidate, settled, self._remedy)
@@ -137,11 +139,13 @@ class Checked(Reducer):
     def _settled(self, job: Job, truth: Truth) -> tuple[Measure, bool]:
         measure: Measure = H2Error(job.dynamics.comm, truth, job.discount, output_weights(job.options))
         if isinstance(truth, RangeTruth):
-            measure = HeldOutError(truth) if isinstance(truth, EnsembleTruth) else RangeError(truth)
+            measure = (HeldOutError if isinstance(truth, EnsembleTruth) else RangeError)(
+                truth, job.sharp_modes
+            )
         with job.stop.time_limited(isinstance(truth, EnsembleTruth)):
             return measure, measure.settle(lambda: self._aim(job, measure))
 
-    def _confirmed(self, job: Job, measure: HeldOutError, candidate: Candidate) -> tuple[Candidate, bool]:
+    def _confirmed(self, job: Job, measure: RangeError, candidate: Candidate) -> tuple[Candidate, bool]:
         """The model with its error on unseen runs, and whether it has one. Failed runs train the next."""
         target, aim, checked = job.options.target, self._aim(job, measure), None
         try:
@@ -149,7 +153,7 @@ class Checked(Reducer):
                 rom, hopeful = candidate.outcome.rom, target is not None and candidate.error.score <= target
                 job.tell(f"order {rom.order} has {error_text(job, candidate.error)} on the training runs")
                 with job.stop.time_limited():
-                    error = measure.confirm(rom, candidate.tests, aim)
+                    error = measure.confirm(rom, candidate.tests, _rival(measure, candidate), aim)
                     job.tell(f"order {rom.order} has {error_text(job, error)} on runs that it has not seen")
                     checked = candidate.confirmed(error)
                     if measure.uncertainty > UNCERTAINTY_SHARE * aim:
@@ -162,6 +166,12 @@ class Checked(Reducer):
         except (Interrupted, Overdue, SolverError) as failure:
             measure.truth.stopped_by = (checked or candidate).outcome.stopped_short_by = _cause(failure)
         return checked or candidate, checked is not None
+
+
+def _rival(measure: RangeError, candidate: Candidate) -> Rival:
+    if candidate.rival is not None:
+        return candidate.rival()
+    return Rival(QuadraticForm.of(measure.truth.whole()), candidate.tests)
 
 
 def _cause(failure: Interrupted | Overdue | SolverError) -> str:

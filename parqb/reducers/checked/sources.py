@@ -24,11 +24,13 @@ from parqb.reducers.interface import Job
 from parqb.reducers.options import Options
 from parqb.rom.model import ReducedModel
 from parqb.signals.input import as_input
+from parqb.spectrum.result import sharpest
 from parqb.spectrum.search import rightmost_eigenvalues
 from parqb.system.distributed import DistributedSystem
 
 _EXPECTED_ORDER = 120
 """The order of the reference that the plan leaves room for. It may grow beyond, as far as memory allows."""
+_MOST_MODES = 8
 
 
 def is_linear(system: DistributedSystem) -> bool:
@@ -72,7 +74,9 @@ def with_rightmost(job: Job) -> Job:
     try:
         with job.watch.phase("stability_check"):
             found = rightmost_eigenvalues(job.dynamics, 1, "verdict")
-        return replace(job, rightmost=complex(found.values[0]), searched_to=found.searched_to)
+        return replace(
+            job, rightmost=complex(found.values[0]), searched_to=found.searched_to, sharp_modes=found.sharp
+        )
     except Interrupted:
         raise
     except ParqbError:
@@ -124,7 +128,9 @@ def draws_for(job: Job, inputs: InputRange, *, announce: bool = True) -> Draws:
     criterion = Criterion(
         output_weights(options), options.horizon, None if dynamics.Z is None else dynamics.Ddot
     )
-    return Draws(dynamics.comm, inputs, options.seed, options.train_steps, criterion, job.stop)
+    return Draws(
+        dynamics.comm, inputs, options.seed, options.train_steps, criterion, job.stop, options.target or 1e-3
+    )
 
 
 def may_run_in_full(system: DistributedSystem, options: Options) -> bool:
@@ -200,4 +206,8 @@ def reference_truth(job: Job) -> Truth:
     if is_linear(system):
         return linear_truth(job, reference, save, output_weights(job.options))
     draws = draws_for(job, input_range(job, coarse_model(reference), signals))
+    if state is None and job.dynamics.solver == "direct":
+        reference.missing_modes = sharpest(job.sharp_modes, 2 * draws.inputs.highest_frequency())[
+            :_MOST_MODES
+        ]
     return NonlinearReference(reference, save, draws, state)

@@ -1,5 +1,6 @@
 """What a checked reduction says of its model: the table, the warnings and the entries of the report."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from parqb.checking.rates import oscillates
 from parqb.checking.reference.growth import HOPELESS
 from parqb.checking.responses import Error
 from parqb.checking.truth import RangeTruth
+from parqb.checking.worst_input import Rival
 from parqb.errors import SolverError
 from parqb.names import numbered
 from parqb.reducers.interface import Job, Outcome
@@ -38,6 +40,8 @@ class Candidate(NamedTuple):
     trials: list[Trial]
     tests: np.ndarray | None
     """Its test basis in the truth's coordinates, if there is a horizon."""
+    rival: Callable[[], Rival] | None = None
+    """Gives a cheaper model than the whole truth, for the search for the worst input."""
 
     def confirmed(self, error: Error) -> "Candidate":
         """With the error that it has on the unseen runs."""
@@ -198,7 +202,7 @@ def _cycle_lines(cycles: dict[str, Any] | None) -> list[str]:
 
 def conclude(job: Job, measure: Measure, candidate: Candidate, settled: bool, remedy: str) -> Outcome:
     """Tell the user, and complete the candidate's outcome. `remedy` is for a target that was missed."""
-    (outcome, error, trials, _), truth = candidate, measure.truth
+    (outcome, error, trials, *_), truth = candidate, measure.truth
     trials = sorted(trials, key=lambda trial: trial.order)
     lines = _table(job, trials, next((trial for trial in trials if trial.error is error), None))
     if settled:
