@@ -68,9 +68,9 @@ class InputBatch:
     @property
     def resolution(self) -> int:
         """How many samples of the draws there are in an interval."""
-        return max(
-            math.ceil((len(self._range.draw(self._seed, self.numbers[0]).values) - 1) / self._intervals), 2
-        )
+        inputs = self._range
+        samples = max(inputs.signals.shape[1], len(inputs.sample_times(inputs.duration, inputs.bandwidth)))
+        return max(math.ceil((samples - 1) / self._intervals), 2)
 
     def in_stretches(self, starts: np.ndarray) -> "InputBatch":
         """Each stretch as a run of its own, which a model begins at its `starts` [run, stretch, state]."""

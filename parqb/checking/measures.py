@@ -40,6 +40,8 @@ class RangeError:
         self.truth, self.draws, self.uncertainty, self._modes = truth, truth.draws, np.inf, modes
         self.hard: list[int] = []
         """The draws on which earlier choices failed."""
+        self.is_unfinished = False
+        """Whether a confirmation was cut short."""
         self._searches = 0
 
     def settle(self, aim: Callable[[], float]) -> bool:
@@ -65,12 +67,13 @@ class RangeError:
 
     def confirm(self, model: ReducedModel, tests: np.ndarray | None, rival: Rival, aim: float) -> Error:
         """Its error on inputs that had no part in choosing it. The truth may be refined for their sake."""
-        form, draws = QuadraticForm.of(model), self.draws
+        form, draws, self.is_unfinished = QuadraticForm.of(model), self.draws, True
         found = draws.number_points(self._searched(form, rival))
         numbers = found + draws.fresh_numbers(_CHECK_DRAWS)
         self._settle_on(lambda: self.hard + numbers, lambda: aim)
         posed = self.checks.posed_to(tests)
         answers = draws.simulate(posed.inputs, form)
+        self.is_unfinished = False
         self.hard += [n for n in self._worst_draws(posed, answers, _MOST_HARD, aim) if n in numbers]
         return self.worst(posed, answers)
 

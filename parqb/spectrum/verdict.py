@@ -124,7 +124,7 @@ def assess_stability(
 
 
 def _announce(stability: Stability, assumed: bool, tell: Messenger) -> None:
-    rightmost, discount, searched_to = stability
+    rightmost, discount, searched_to, _ = stability
     assert rightmost is not None
     facts = f"rightmost eigenvalue about {_text(rightmost)}" + (
         f"; discount {discount:g}" if discount else ""

@@ -201,8 +201,10 @@ def _prepare(stack: ExitStack, source: Source, planner: Planner, stop: StopReque
     if checkpoint is not None and checkpoint.exists:
         tell(f"resuming from {checkpoint.path}")
     checkpoint = stability.recorded_in(checkpoint)
-    rightmost, discount, *search = stability
-    return Job(dynamics, options, farm, discount, rightmost, watch, stop, tell, checkpoint, *search)
+    rightmost, discount, searched_to, modes = stability
+    return Job(
+        dynamics, options, farm, discount, rightmost, watch, stop, tell, checkpoint, searched_to, modes
+    )
 
 
 def _draw(report: dict[str, Any], path: PathLike) -> None:

@@ -23,7 +23,9 @@ VECTORS_A_RUN = 12
 _GAMMA = 3 / 2
 _RUNGS = 3
 """Step lengths lie on a ladder with this many rungs to each halving, so that their set-ups recur."""
-_FIRST_RUNG, _LAST_RUNG = 5 * _RUNGS, 16 * _RUNGS
+_FIRST_RUNGS, _DEPTH = (5 * _RUNGS, 16 * _RUNGS, 27 * _RUNGS), 11 * _RUNGS
+"""A run that needs steps so many rungs below its first has blown up. But if that happens at once, the
+uncontrolled first steps may have jumped a stiff layer, and all runs start again from a lower rung."""
 _SETTLING_STEPS = 3
 """After a start, the third difference means nothing for this many steps."""
 _LONGEST_WAIT = 256
@@ -52,8 +54,8 @@ class _StepControl:
     further failure on the same rung doubles the wait.
     """
 
-    def __init__(self) -> None:
-        self.rung, self._calm = _FIRST_RUNG, 0
+    def __init__(self, rung: int) -> None:
+        self.rung, self.last_rung, self._calm = rung, rung + _DEPTH, 0
         self._waits: defaultdict[int, int] = defaultdict(lambda: _SETTLING_STEPS)
 
     def accepts(self, error: float) -> bool:
@@ -154,20 +156,25 @@ class BlockStepper(Destroyable):
         """
         dynamics, (rows, columns), interval = self.dynamics, start.shape, times[1] - times[0]
         self._factors.clear()  # They may be those of the other direction.
-        norms, control, runs = dynamics.velocity.column_norms, _StepControl(), columns - twins
+        norms, runs = dynamics.velocity.column_norms, columns - twins
         D = np.zeros((4, rows + self._iterative * dynamics.pencil.pressure.local_size, columns))
-        flat, h, t = D.reshape(4, -1), interval * 2 ** (-control.rung / _RUNGS), times[0]
-        dead = ~np.isfinite(norms(start))
+        flat, dead = D.reshape(4, -1), ~np.isfinite(norms(start))
         start = np.where(dead, 0, start)
         floors = norms(self._correction(_GAMMA / interval, typical, D[0], transpose)[:rows]) + norms(start)
         sizes = np.maximum(floors, 1e-150)
-        # One implicit Euler step gives the first slope.
-        D[0, :rows] = start
-        first = self._correction(_GAMMA / h, force(t, start), D[0], transpose)
-        D[1, :rows], D[0, rows:] = _GAMMA * first[:rows], first[rows:]
-        D[:, :, dead] = 0
+
+        def begin(rung: int) -> tuple[_StepControl, float, float, int]:
+            """One implicit Euler step gives the first slope."""
+            h, D[:] = interval * 2 ** (-rung / _RUNGS), 0
+            D[0, :rows] = start
+            first = self._correction(_GAMMA / h, force(times[0], start), D[0], transpose)
+            D[1, :rows], D[0, rows:] = _GAMMA * first[:rows], first[rows:]
+            D[:, :, dead] = 0
+            return _StepControl(rung), h, times[0], 0
+
+        first_rungs = list(_FIRST_RUNGS)
+        index, (control, h, t, taken) = 1, begin(first_rungs.pop(0))
         yield start
-        index, taken = 1, 0
         while index < len(times):
             if taken > _MOST_STEPS_AN_INTERVAL * (index + 20):
                 raise SolverError(
@@ -199,7 +206,10 @@ class BlockStepper(Destroyable):
                     if index in rejoin:
                         D[:, :, runs:] = D[:, :, :twins]
                     index += 1
-            elif control.rung > _LAST_RUNG:
+            elif control.rung > control.last_rung and index == 1 and first_rungs:
+                control, h, t, taken = begin(first_rungs.pop(0))
+                continue
+            elif control.rung > control.last_rung:
                 worst = int(np.argmax(np.nan_to_num(errors, nan=np.inf)))
                 dead[[worst, runs + worst] if worst < twins else worst] = True
                 D[:, :, dead], control.rung = 0, rung

@@ -19,9 +19,12 @@ Steps = Iterator[tuple[np.ndarray, np.ndarray]]
 """At each time a block of states, and one of outputs."""
 
 
-def _as_function(values: Sequence[np.ndarray], duration: float) -> Callable[[float], np.ndarray]:
+def _as_function(values: Sequence[np.ndarray], duration: float) -> CubicSpline:
     """u(t) as [input, run], from each run's even samples. Kinks between them would shorten the steps."""
-    return CubicSpline(np.linspace(0, duration, len(values[0])), np.stack(values, axis=2))
+    times = np.linspace(0, duration, max(map(len, values)))
+    # A fast example has more samples than the draws beside it.
+    alike = [u if len(u) == len(times) else _as_function([u], duration)(times)[:, :, 0] for u in values]
+    return CubicSpline(times, np.stack(alike, axis=2))
 
 
 def forward(

@@ -8,7 +8,7 @@ import numpy as np
 
 from parqb.checking.ensemble.truth import HeldOutError
 from parqb.checking.measures import Measure, RangeError
-from parqb.errors import InputError
+from parqb.errors import InputError, SolverError
 from parqb.parallel.failure import on_root, together
 from parqb.parallel.stopping import Overdue
 from parqb.reducers.checked.ensemble_family import EnsembleFamily
@@ -61,7 +61,12 @@ class Balanced(Checked):
             job = job if on_root(job.dynamics.comm, truth.whole().is_stable) else with_rightmost(job)
         with job.watch.phase("balancing"):
             search = _Search(job, _family(job, measure, _TRAINING_DRAWS), target)
-            best, family, bounded = search.balanced(measure.uncertainty), search.family, True
+            best, bounded = search.balanced(measure.uncertainty), True
+            if best.score > (target or 1.0) and (other := search.family.galerkin()) is not None:
+                second = _Search(job, other, target)
+                if (found := second.balanced(measure.uncertainty)).score < best.score:
+                    search, best = second, found
+        family = search.family
         cut_short_by = None
         if isinstance(family, RangeFamily) and truth.stopped_by is None:
             try:
@@ -95,6 +100,8 @@ def _family(job: Job, measure: Measure, draws: int) -> Family:
     """A reference is balanced along the corners and so many new draws, or with none along its latest runs."""
     truth = measure.truth
     if isinstance(measure, HeldOutError):
+        if not truth.order and measure.blow_ups:
+            raise SolverError("the system itself blows up for the inputs of this range. Narrow it")
         if not truth.order:
             raise InputError(_UNREACHED)
         return EnsembleFamily(job, measure)

@@ -65,6 +65,10 @@ class Family:
     def member(self, order: int) -> Member:
         return self.truncation(order)
 
+    def galerkin(self) -> "Family | None":
+        """Another family to try if this one fails, which projects orthogonally onto POD modes."""
+        return None
+
     def truncation(self, order: int) -> Member:
         """Its error is infinite if it is less stable than the system."""
         model = self._truth.project(*self.bases(order))
@@ -93,6 +97,7 @@ class RangeFamily(Family):
     def __init__(self, job: Job, measure: RangeError, covariances: Covariances, whole: ReducedModel) -> None:
         super().__init__(job, measure, covariances)
         self._draws, self._like = measure.draws, projected(whole, self._V, self._W)
+        self._covariances, self._whole = covariances, whole
         self._balanced, self._judged = QuadraticForm.of(self._like), dict[int, float]()
         if job.rightmost is None:
             abscissa = on_root(job.dynamics.comm, lambda: float(whole.poles()[0].real))
@@ -120,6 +125,13 @@ class RangeFamily(Family):
 
     def truncation(self, order: int) -> Member:
         return self._member(self._balanced.leading(order), "balanced")
+
+    def galerkin(self) -> "Family | None":
+        """Oblique projections of a lifted system may all blow up. Those of a flow are left to fitting."""
+        if self._job.dynamics.system.n_p or self._truth.name != "reference":
+            return None
+        energy = self._covariances._replace(adjoints=np.eye(self._whole.order))
+        return RangeFamily(self._job, self._measure, energy, self._whole)
 
     def fitted(self, start: Member, target: float) -> Member | None:
         """The best of some fitting steps. They end if `target` is met, or nothing is gained."""
@@ -163,13 +175,22 @@ class RangeFamily(Family):
         return self._draws.comm.bcast(self._draws.largest_state(form, LONGER) / largest)
 
     def stays_bounded(self, member: Member) -> bool:
-        """Also True where the system seems to leave that bound itself, as a larger model shows."""
+        """Also True where the system seems to leave that bound itself, as a larger model shows.
+
+        Or where it conserves something, as a lifted system may: every model then drifts off, given time.
+        """
         if self.runs is None or self._growth(QuadraticForm.of(member.model)) <= BOUND:
             return True
         order = min(max(2 * member.trial.order, _LEAST_JUDGING_ORDER), self.rank)
         if order not in self._judged:
             self._judged[order] = self._growth(self._balanced.leading(order))
-        return self._judged[order] > BOUND and (np.isfinite(self._judged[order]) or self._is_exact(order))
+        if self._judged[order] <= BOUND:
+            return False
+        return bool(np.isfinite(self._judged[order])) or self._is_exact(order) or self._conserves()
+
+    def _conserves(self) -> bool:
+        slowest = on_root(self._draws.comm, lambda: float(abs(self._whole.poles()).min()))
+        return slowest * self._draws.inputs.duration < _HARMLESS_GROWTH
 
     def _is_exact(self, order: int) -> bool:
         """Whether a blow-up of the model of this order is taken for one of the system."""

@@ -123,6 +123,8 @@ def _doubt(measure: Measure, said: str) -> str:
         else:
             cause = f"the full runs are themselves uncertain by about {measure.uncertainty:.1e}"
         return f"{cause}. On the runs at hand the model has {said}, which may be far from the truth"
+    if isinstance(measure, RangeError) and measure.is_unfinished:
+        return f"the search for the worst input did not finish{why}. On the runs at hand the model has {said}"
     cause = f"the reference model of order {truth.order} did not settle{why}"
     if measure.blow_ups:
         cause += f". It blows up for {measure.blow_ups} of the drawn inputs, and the system itself may too"
