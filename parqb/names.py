@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from numbers import Integral
 
 import h5py
 import numpy as np
@@ -59,6 +60,30 @@ def checked_names(key: str, value: object, count: int) -> tuple[str, ...] | None
 def name_list(names: Sequence[str]) -> str:
     """Names for a message, cut short if there are many."""
     return ", ".join(names[:30]) + (", …" if len(names) > 30 else "")
+
+
+def chosen_numbers(
+    keyword: str, chosen: Sequence[int | str] | None, kind: str, count: int, names: Sequence[str] | None
+) -> list[int]:
+    """The numbers of the `chosen` among `count` of this `kind`, "input" or "output". None chooses all."""
+    if chosen is None:
+        return list(range(count))
+    allowed = f"The system has {count} {kind}s: choose from 0 to {count - 1}"
+    if names is not None:
+        allowed += f", or from {name_list(names)}"
+    if isinstance(chosen, str) or not isinstance(chosen, Sequence | np.ndarray) or len(chosen) == 0:
+        raise InputError(f"`{keyword}` must list at least one {kind}, by number or by name. {allowed}")
+    known, numbers = names or numbered("u" if kind == "input" else "y", count), []
+    for k in chosen:
+        if isinstance(k, str) and k in known:
+            numbers.append(known.index(k))
+        elif isinstance(k, Integral) and not isinstance(k, bool) and 0 <= int(k) < count:
+            numbers.append(int(k))
+        else:
+            raise InputError(f"`{keyword}` names {kind} {repr(k) if isinstance(k, str) else k}. {allowed}")
+    if len(set(numbers)) < len(numbers):
+        raise InputError(f"`{keyword}` {','.join(map(str, chosen))} repeats an {kind}. Name each once")
+    return numbers
 
 
 def text_array(names: Sequence[str], suffix: str) -> np.ndarray:

@@ -20,7 +20,7 @@ from parqb.rom.trajectory import Trajectory
 from parqb.signals.input import InputSignal, input_on
 from parqb.stepping.adaptive import checked_tolerance, integrate_adaptively
 from parqb.stepping.esdirk import BlowUp, integrate
-from parqb.stepping.forcing import Feedback, Forcing
+from parqb.stepping.forcing import Feedback, Forcing, Wiring
 from parqb.stepping.global_error import global_error, global_error_warning
 
 SYSTEM_TOLERANCE = 5e-5
@@ -58,8 +58,9 @@ def _start_from(dynamics: Dynamics, v0: np.ndarray, forcing: Forcing, t: float) 
     system, inner = dynamics.system, dynamics.system.pressure.inner
     if forcing.closed_loop and dynamics.Omega is not None:
         defect = multiply(system.A21, v0) + system.B2 @ forcing(t) + system.g
-        gram, moments = inner(system.B2, system.B2), inner(system.B2, defect)
-        forcing.held = on_root(dynamics.comm, lambda: np.linalg.lstsq(gram, -moments, rcond=1e-14)[0])
+        driven = forcing.wiring.actuators
+        gram, moments = inner(system.B2[:, driven], system.B2[:, driven]), inner(system.B2[:, driven], defect)
+        forcing.held[driven] = on_root(dynamics.comm, lambda: np.linalg.lstsq(gram, -moments, rcond=1e-14)[0])
     u = forcing(t)
     residual, consistent = dynamics.constraint_residual(v0, u)
     if not consistent:
@@ -126,6 +127,7 @@ def simulate_dynamics(
     tol: float | None,
     *,
     feedback: Feedback | None = None,
+    wiring: Wiring | None = None,
     v0: ArrayLike | None = None,
     with_final_state: bool = False,
     with_states: bool = False,
@@ -147,9 +149,10 @@ def simulate_dynamics(
             raise
 
     if comm.bcast(v0 is None):
-        forcing, w0 = Forcing(checked_input(dynamics, u, times), feedback, share), _own_start(dynamics)
+        forcing = Forcing(checked_input(dynamics, u, times), feedback, share, wiring)
+        w0 = _own_start(dynamics)
     else:
-        forcing = Forcing(_signal(dynamics, u, times), feedback, share)
+        forcing = Forcing(_signal(dynamics, u, times), feedback, share, wiring)
         with together(comm):
             whole = checked_vector("v0", v0, system.n_v) if v0 is not None and comm.rank == 0 else None
         w0 = _start_from(dynamics, velocity.distribute(whole), forcing, times[0])
@@ -172,7 +175,7 @@ def simulate_dynamics(
                 if states is not None:
                     states[k] = v
                 # A jump of u moves v by Ω times itself, through an impulse of pressure. So w has no jump.
-                forcing.feed_back(t, y[k])
+                forcing.feed_back(times, k, y[k])
                 applied[k] = forcing(t)
             if warn is not None and tol is not None and not forcing.closed_loop:
                 doubt = global_error_warning(global_error(comm.bcast(y), outputs_at, tol), tol)

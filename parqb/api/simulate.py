@@ -2,7 +2,7 @@
 
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Literal, overload
 
@@ -31,6 +31,9 @@ def simulate(
     tol: float | None = ...,
     fixed_steps: bool = ...,
     feedback: "Callable[[float, np.ndarray], ArrayLike] | None" = ...,
+    hold: str = ...,
+    actuators: Sequence[int | str] | None = ...,
+    sensors: Sequence[int | str] | None = ...,
     v0: "ArrayLike | None" = ...,
     full_output: Literal[False] = ...,
     progress: Callable[[str], None] | None = ...,
@@ -47,6 +50,9 @@ def simulate(
     tol: float | None = ...,
     fixed_steps: bool = ...,
     feedback: "Callable[[float, np.ndarray], ArrayLike] | None" = ...,
+    hold: str = ...,
+    actuators: Sequence[int | str] | None = ...,
+    sensors: Sequence[int | str] | None = ...,
     v0: "ArrayLike | None" = ...,
     full_output: Literal[True],
     keep_states: bool = ...,
@@ -63,6 +69,9 @@ def simulate(
     tol: Positive | None = None,
     fixed_steps: bool = False,
     feedback: "Callable[[float, np.ndarray], ArrayLike] | None" = None,
+    hold: str = "constant",
+    actuators: Sequence[int | str] | None = None,
+    sensors: Sequence[int | str] | None = None,
     v0: "ArrayLike | None" = None,
     full_output: bool = False,
     keep_states: bool = False,
@@ -71,7 +80,7 @@ def simulate(
     """Simulate a full system or a reduced model, in an open or a closed loop.
 
     For a full system every rank makes the call, and gets the result. Only rank 0's input, `times`,
-    `feedback` and `v0` count, and only rank 0 calls `feedback`.
+    loop and `v0` count, and only rank 0 calls `feedback`.
 
     Parameters
     ----------
@@ -91,7 +100,13 @@ def simulate(
         Take one step from each output time to the next, without error control.
     feedback : callable, optional
         ``feedback(t, y)`` is called once at each of `times`, with the physical outputs. It returns one number
-        for each input, which is added to `u` and held until the next time. It may keep a state of its own.
+        for each input, which is added to `u`. It may keep a state of its own.
+    hold : {"constant", "linear"}
+        The feedback's value is held until the next time, or is reached by then along a ramp. The ramp's
+        slope enters u', and the outputs at each of `times` have the slope of the ramp that ends there.
+    actuators, sensors : list of int or str, optional
+        The inputs that `feedback` drives and the outputs that it gets, in its own order, by name or by
+        number from 0. By default they are all.
     v0 : array of shape (n_v,), optional
         The velocity to start from, in the order of the user's matrices. By default the run starts from the
         system's own v0, or else from its steady state.
@@ -140,6 +155,9 @@ def simulate(
             tol=tol,
             fixed_steps=fixed_steps,
             feedback=feedback,
+            hold=hold,
+            actuators=actuators,
+            sensors=sensors,
             v0=v0,
             full_output=True,
             progress=progress,
@@ -153,10 +171,13 @@ def simulate(
     from parqb.parallel.messenger import Messenger
     from parqb.stepping.adaptive import checked_tolerance
     from parqb.stepping.esdirk import checked_times
+    from parqb.stepping.forcing import Wiring
 
     grid, tol = on_root(
         comm, lambda: (checked_times(times), checked_tolerance(tol, fixed_steps, SYSTEM_TOLERANCE))
     )
+    names = system.input_names, system.output_names
+    wiring = on_root(comm, lambda: Wiring.of(hold, actuators, sensors, *names))
     with (
         prepared(system, solver, progress=progress) as dynamics,
         BlasThreads(comm).limited(),
@@ -168,6 +189,7 @@ def simulate(
             grid,
             tol,
             feedback=feedback,
+            wiring=wiring,
             v0=v0,
             with_final_state=full_output,
             with_states=keep_states,

@@ -22,7 +22,7 @@ from parqb.rom.validity import validity_warning
 from parqb.signals.input import InputLike, as_input, input_on
 from parqb.stepping.adaptive import checked_tolerance
 from parqb.stepping.esdirk import checked_times
-from parqb.stepping.forcing import Feedback, Forcing
+from parqb.stepping.forcing import Channels, Feedback, Forcing, Wiring
 from parqb.stepping.global_error import global_error_warning
 
 if TYPE_CHECKING:
@@ -96,6 +96,9 @@ class ReducedModel(ModelArrays):
         tol: float | None = ...,
         fixed_steps: bool = ...,
         feedback: Feedback | None = ...,
+        hold: str = ...,
+        actuators: Channels = ...,
+        sensors: Channels = ...,
         x0: ArrayLike | None = ...,
         v0: ArrayLike | None = ...,
         full_output: Literal[False] = ...,
@@ -111,6 +114,9 @@ class ReducedModel(ModelArrays):
         tol: float | None = ...,
         fixed_steps: bool = ...,
         feedback: Feedback | None = ...,
+        hold: str = ...,
+        actuators: Channels = ...,
+        sensors: Channels = ...,
         x0: ArrayLike | None = ...,
         v0: ArrayLike | None = ...,
         full_output: Literal[True],
@@ -125,6 +131,9 @@ class ReducedModel(ModelArrays):
         tol: float | None = None,
         fixed_steps: bool = False,
         feedback: Feedback | None = None,
+        hold: str = "constant",
+        actuators: Channels = None,
+        sensors: Channels = None,
         x0: ArrayLike | None = None,
         v0: ArrayLike | None = None,
         full_output: bool = False,
@@ -144,7 +153,13 @@ class ReducedModel(ModelArrays):
             Take one step from each of `times` to the next, without error control.
         feedback : callable, optional
             ``feedback(t, y)`` is called once at each of `times`, with the physical outputs. It returns one
-            number for each input, which is added to `u` and held until the next time.
+            number for each input, which is added to `u`.
+        hold : {"constant", "linear"}
+            The feedback's value is held until the next time, or is reached by then along a ramp. The ramp's
+            slope enters u', and the outputs at each of `times` have the slope of the ramp that ends there.
+        actuators, sensors : list of int or str, optional
+            The inputs that `feedback` drives and the outputs that it gets, in its own order, by name or by
+            number from 0. By default they are all.
         x0 : array of shape (r,), optional
             The state to start from, in place of the model's own.
         v0 : array of shape (n_v,), optional
@@ -176,7 +191,8 @@ class ReducedModel(ModelArrays):
             raise InputError(ONE_REYNOLDS_NUMBER.format(*limits))
         grid, tol = checked_times(times), checked_tolerance(tol, fixed_steps, MODEL_TOLERANCE)
         signal = input_on(grid, u, self.inputs, self.input_names)
-        forcing = Forcing(signal, feedback)
+        wiring = Wiring.of(hold, actuators, sensors, self.input_names, self.output_names)
+        forcing = Forcing(signal, feedback, wiring=wiring)
         run = simulate_model(
             self, forcing, grid, self._initial_state(x0, v0, forcing(grid[0])), tol, progress
         )
@@ -209,6 +225,9 @@ class ReducedModel(ModelArrays):
         tol: float | None = None,
         fixed_steps: bool = False,
         feedback: Feedback | None = None,
+        hold: str = "constant",
+        actuators: Channels = None,
+        sensors: Channels = None,
         x0: ArrayLike | None = None,
         v0: ArrayLike | None = None,
     ) -> np.ndarray:
@@ -216,7 +235,7 @@ class ReducedModel(ModelArrays):
 
         Parameters
         ----------
-        u, times, tol, fixed_steps, feedback, x0, v0
+        u, times, tol, fixed_steps, feedback, hold, actuators, sensors, x0, v0
             As for `simulate`.
 
         Returns
@@ -232,7 +251,17 @@ class ReducedModel(ModelArrays):
                [0.368]])
         """
         run = self.simulate(
-            u, times, tol=tol, fixed_steps=fixed_steps, feedback=feedback, x0=x0, v0=v0, full_output=True
+            u,
+            times,
+            tol=tol,
+            fixed_steps=fixed_steps,
+            feedback=feedback,
+            hold=hold,
+            actuators=actuators,
+            sensors=sensors,
+            x0=x0,
+            v0=v0,
+            full_output=True,
         )
         assert run.states is not None
         return run.states

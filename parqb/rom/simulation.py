@@ -101,7 +101,7 @@ def simulate_model(
             x[k] = state
             if forcing.closed_loop:
                 y[k] = outputs(times[k : k + 1], x[k : k + 1])[0]
-                forcing.feed_back(times[k], y[k])
+                forcing.feed_back(times, k, y[k])
             u[k] = forcing(times[k])
         if not forcing.closed_loop:
             y = outputs(times, x)

@@ -19,7 +19,8 @@ class Trajectory:
     outputs : ndarray of shape (k, p)
         The physical outputs.
     inputs : ndarray of shape (k, m)
-        The applied input: u, plus the value that the feedback returned at that time.
+        The applied input: u, plus the value that the feedback returned at that time, or with
+        ``hold="linear"`` at the time before.
     final_state : ndarray
         The state at the last time, from which another simulation can go on.
     states : ndarray or None

@@ -1,17 +1,19 @@
-"""The input during a run: the user's signal, plus the value that a sampled feedback holds."""
+"""The input during a run: the user's signal, plus the value that a sampled feedback holds or ramps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from parqb.errors import InputError
+from parqb.names import chosen_numbers
 from parqb.signals.input import InputSignal
 from parqb.signals.outline import Outline
 from parqb.stepping.esdirk import NODES
 
 Feedback = Callable[[float, np.ndarray], ArrayLike]
+Channels = Sequence[int | str] | None
 T = TypeVar("T")
 
 _TO_CUBIC = np.linalg.inv(np.vander(NODES))
@@ -33,19 +35,46 @@ class Survey(NamedTuple):
     """The least, over those inputs, of ∫ |u − u(t₀)| dt / max |u − u(t₀)|: the width of a pulse."""
 
 
+class Wiring(NamedTuple):
+    """How a feedback is connected: the inputs that it drives, the outputs that it sees, and its hold."""
+
+    actuators: list[int] | slice = slice(None)
+    sensors: list[int] | slice = slice(None)
+    ramps: bool = False
+
+    @classmethod
+    def of(
+        cls, hold: str, actuators: Channels, sensors: Channels, inputs: Sequence[str], outputs: Sequence[str]
+    ) -> "Wiring":
+        """From the user's keywords, and the names of all inputs and outputs."""
+        if not (isinstance(hold, str) and hold in ("constant", "linear")):
+            raise InputError(f"`hold` must be one of constant, linear, not {hold!r}")
+        return cls(
+            chosen_numbers("actuators", actuators, "input", len(inputs), inputs),
+            chosen_numbers("sensors", sensors, "output", len(outputs), outputs),
+            hold == "linear",
+        )
+
+
 class Forcing:
-    """u(t) + `held`.
+    """u(t), plus the feedback's part: `held` at the latest sample time, and a ramp from there to the next.
 
     The user's code runs only inside `share`, which on several ranks runs it on one and gives all its result
     or its error. So a function that fails, or that differs between ranks, cannot split them.
     """
 
     def __init__(
-        self, signal: InputSignal, feedback: Feedback | None = None, share: Share = lambda work: work()
+        self,
+        signal: InputSignal,
+        feedback: Feedback | None = None,
+        share: Share = lambda work: work(),
+        wiring: Wiring | None = None,
     ) -> None:
-        self.signal, self._feedback, self._share = signal, feedback, share
+        self.signal, self._feedback, self._share, self.wiring = signal, feedback, share, wiring or Wiring()
         self.closed_loop: bool = share(self._has_feedback)
         self.held = np.zeros(signal.inputs)
+        self._ramp: tuple[float, float, np.ndarray] | None = None
+        """Its start, its length, and the value at its end."""
         self._recent: dict[float, np.ndarray] = {}
         self._outlines: list[tuple[slice, Outline, np.ndarray, np.ndarray]] = []
 
@@ -55,10 +84,19 @@ class Forcing:
         return self._feedback is not None
 
     def __call__(self, t: float) -> np.ndarray:
-        return self._share(lambda: self._value(t)) + self.held
+        return self._share(lambda: self._value(t)) + self._fed_back(t)
 
     def derivative(self, t: float) -> np.ndarray:
-        return self._share(lambda: self.signal.derivative(t))
+        """u'(t). Until `feed_back` is called at a sample time, the ramp that ends there gives its slope."""
+        slope = self._share(lambda: self.signal.derivative(t))
+        return slope if self._ramp is None else slope + (self._ramp[2] - self.held) / self._ramp[1]
+
+    def _fed_back(self, t: float) -> np.ndarray:
+        if self._ramp is None:
+            return self.held
+        start, length, target = self._ramp
+        share = min(max((t - start) / length, 0.0), 1.0)
+        return (1 - share) * self.held + share * target
 
     def _value(self, t: float) -> np.ndarray:
         if t not in self._recent:
@@ -67,18 +105,26 @@ class Forcing:
             self._recent[t] = self.signal(t)
         return self._recent[t]
 
-    def feed_back(self, t: float, y: np.ndarray) -> None:
-        """Call the feedback, if there is one, and hold its value."""
-        if self.closed_loop:
-            self.held = self._share(lambda: self._checked_feedback(float(t), y.copy()))
+    def feed_back(self, times: np.ndarray, k: int, y: np.ndarray) -> None:
+        """Call the feedback, if there is one, at `times[k]`. Its value holds at once, or by the next time."""
+        if not self.closed_loop:
+            return
+        t, value = float(times[k]), np.zeros(self.signal.inputs)
+        value[self.wiring.actuators] = self._share(lambda: self._checked_feedback(t, y))
+        if not self.wiring.ramps:
+            self.held = value
+        elif k + 1 < len(times):
+            self.held, self._ramp = self._fed_back(t), (t, float(times[k + 1]) - t, value)
 
     def _checked_feedback(self, t: float, y: np.ndarray) -> np.ndarray:
         assert self._feedback is not None
-        value, inputs = np.asarray(self._feedback(t, y)), self.signal.inputs
-        if value.dtype.kind not in "biuf" or value.size != inputs or not np.isfinite(value).all():
+        value = np.asarray(self._feedback(t, y[self.wiring.sensors].copy()))
+        count = len(self.held[self.wiring.actuators])
+        if value.dtype.kind not in "biuf" or value.size != count or not np.isfinite(value).all():
+            each = "input, or choose some by `actuators`" if count == len(self.held) else "of `actuators`"
             raise InputError(
-                f"`feedback` gives {value} at t = {t:g}. Return {inputs} finite real number(s), one for each "
-                "input"
+                f"`feedback` gives {value} at t = {t:g}. Return {count} finite real number(s), one for each "
+                f"{each}"
             )
         return value.astype(float).ravel()
 

@@ -5,11 +5,12 @@ import signal
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import parqb
 from tests.support.dense_systems import completed, integrate_dae, random_arrays
-from tests.support.reduced_models import random_model, scalar_model
+from tests.support.reduced_models import output, random_model, scalar_model, state_derivative
 
 pytestmark = pytest.mark.ranks
 
@@ -67,6 +68,74 @@ def test_a_model_under_sampled_feedback(options):
     assert run.outputs[:, 0] == pytest.approx(2 * factor ** np.arange(101), rel=1e-6)
     assert run.inputs == pytest.approx(-3 * run.outputs)
     assert run.final_state == pytest.approx([2 * factor**100], rel=1e-6)
+
+
+def ramped_loop(rate, measure, state, times, law):
+    """Outputs and inputs of a loop whose input is ramped from zero, by SciPy's integrator."""
+    u, slope, rows = np.zeros(2), np.zeros(2), []
+    for length in np.diff(times, append=times[-1] + 1e-3):
+        rows.append((measure(state, u, slope), u))
+        slope = (law(rows[-1][0]) - u) / length
+        piece = solve_ivp(
+            lambda t, x, u, du: rate(x, u + t * du, du),
+            (0, length),
+            state,
+            args=(u, slope),
+            rtol=1e-10,
+            atol=1e-12,
+        )
+        state, u = piece.y[:, -1], u + length * slope
+    return [np.array(column) for column in zip(*rows, strict=True)]
+
+
+UNEVEN = np.array([0, 0.04, 0.1, 0.12, 0.2])
+
+
+@pytest.mark.parametrize("options", [{}, {"fixed_steps": True}])
+def test_a_ramped_loop_on_the_nonlinear_dae(options):
+    arrays = random_arrays(terms="H N B2 C2 v0 f")
+    s = completed(arrays)
+    n, n_p = s.A12.shape
+    inverse = np.linalg.inv(np.block([[s.E11, -s.A12], [s.A21, np.zeros((n_p, n_p))]]))
+
+    def solved(v, u, du):
+        return inverse @ np.append(s.A11 @ v + s.H @ v @ v + u @ (s.N @ v) + s.B1 @ u + s.f, -s.B2 @ du)
+
+    y, u = ramped_loop(
+        lambda *at: solved(*at)[:n],
+        lambda *at: s.C1 @ at[0] + s.C2 @ solved(*at)[n:],
+        s.v0,
+        UNEVEN / 4,
+        lambda y: -0.02 * GAIN @ y,
+    )
+    with parqb.QBSystem(**arrays) as system:
+        run = parqb.simulate(
+            system,
+            0,
+            UNEVEN / 4,
+            feedback=lambda t, y: -0.02 * GAIN @ y,
+            hold="linear",
+            full_output=True,
+            **options,
+        )
+    allowed = 3e-3 if options else 5e-5
+    assert abs(run.outputs - y).max() < allowed * abs(y).max()
+    assert abs(run.inputs - u).max() < allowed * abs(u).max()
+
+
+def test_a_ramped_loop_on_some_inputs_and_outputs_of_a_model():
+    model, steady = random_model(output_names=["drag", "lift", "probe"]), np.array([0.3, 0])
+    y, u = ramped_loop(
+        lambda x, u, du: state_derivative(model, x, u + steady),
+        lambda x, u, du: output(model, x, u + steady, du),
+        model.x0,
+        UNEVEN,
+        lambda y: np.array([0, 0.02 * y[2] - 0.01 * y[0]]),
+    )
+    loop = {"hold": "linear", "actuators": [1], "sensors": ["probe", 0], "full_output": True}
+    run = parqb.simulate(model, steady, UNEVEN, feedback=lambda t, y: y @ [0.02, -0.01], **loop)
+    assert run.outputs == pytest.approx(y, abs=1e-5 * abs(y).max())
+    assert run.inputs == pytest.approx(u + steady, abs=1e-5)
 
 
 def test_a_closed_loop_goes_on_from_its_final_state():
@@ -150,6 +219,10 @@ def test_progress_is_told_on_rank_zero(comm, monkeypatch):
         ({"feedback": GAIN}, "`feedback` must be a function"),
         ({"feedback": lambda t, y: y}, "Return 2 finite"),
         ({"feedback": lambda t, y: None}, "Return 2 finite"),
+        ({"hold": "cubic"}, "`hold` must be one of constant, linear"),
+        ({"actuators": [2]}, "`actuators` names input 2"),
+        ({"sensors": ["y1", 0]}, "repeats an output"),
+        ({"feedback": lambda t, y: y, "actuators": [1]}, "Return 1 finite .* each of `actuators`"),
         ({"keep_states": True}, "`full_output=True`"),
     ],
 )

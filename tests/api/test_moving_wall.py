@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import parqb
+from parqb.signals.input import sampled_input
 from tests.support.cases import load_case, write_case
 from tests.support.launch import run_parqb
 
@@ -80,6 +81,17 @@ def test_feedback_of_a_force_acts_alike_on_the_flow_and_on_its_dense_model(flow)
     model = parqb.dense_model(flow)
     assert model.output_names == OUTPUTS
     assert error(run(model), run(flow)) < 1e-3
+
+
+def test_a_ramped_loop_gives_the_forces_of_the_same_input_in_an_open_loop(flow):
+    loop = {"hold": "linear", "actuators": ["blow"], "sensors": ["_speed"], "full_output": True}
+    run = parqb.simulate(flow, [0, 0.2], TIMES[:4], feedback=lambda t, y: y * np.cos(9 * t), tol=1e-4, **loop)
+    # An open loop has the slope on the right of a kink, so it is read just before each.
+    ramps, before = sampled_input(run.times, run.inputs, 2), np.append(0, run.times[1:] - 1e-8)
+    y = parqb.simulate(flow, ramps, before, tol=1e-4)
+    assert error(run.outputs[1:], y[1:]) < 1e-3
+    slopes = np.diff(run.inputs, axis=0) / TIMES[1]
+    assert error(run.outputs[1:] - slopes @ parqb.dense_model(flow).Ddot.T, y[1:]) > 0.1
 
 
 def test_only_a_force_with_a_gain_to_the_moving_wall_is_refused(flow):
