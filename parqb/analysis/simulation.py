@@ -164,13 +164,13 @@ def simulate_dynamics(
         states = zip(times, _states(problem, w0, times, other_tol, watch), strict=True)
         return comm.bcast(np.array([_output(dynamics, forcing, t, w) for t, w in states]))
 
-    doubt = None
+    doubt, before = None, np.empty_like(applied)
     with FullProblem(dynamics, forcing, reuse=tol is not None) as problem:
         try:
             for k, (t, w) in enumerate(zip(times, _states(problem, w0, times, tol, watch), strict=True)):
-                y[k] = _output(dynamics, forcing, t, w)
+                y[k], before[k] = _output(dynamics, forcing, t, w), forcing(t)
                 if states is not None or (with_final_state and k == len(times) - 1):
-                    lifted = w if dynamics.Omega is None else w + dynamics.Omega @ forcing(t)
+                    lifted = w if dynamics.Omega is None else w + dynamics.Omega @ before[k]
                     v = velocity.replicate(dynamics.v_steady + lifted)
                 if states is not None:
                     states[k] = v
@@ -186,4 +186,4 @@ def simulate_dynamics(
             raise
     if warn is not None and doubt is not None:
         warn(doubt)
-    return Trajectory(times, y, applied, v, states)
+    return Trajectory(times, y, applied, v, states, before if forcing.closed_loop else None)

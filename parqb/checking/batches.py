@@ -50,6 +50,12 @@ class InputBatch:
         return [self._range.draw(self._seed, number) for number in self.numbers]
 
     @cached_property
+    def recorded(self) -> dict[int, np.ndarray]:
+        """The `recorded_sizes` of the runs that have them."""
+        sizes = (draw.recorded_sizes for draw in self.draws)
+        return {run: size for run, size in enumerate(sizes) if size is not None}
+
+    @cached_property
     def running(self) -> np.ndarray:
         """For each run and time, whether the run has not ended yet."""
         return (
@@ -102,7 +108,7 @@ class _Stretches(InputBatch):
         self._whole, self._places, self._starts = whole, whole.stretches, starts
         numbers = np.repeat(whole.numbers, len(self._places)).tolist()
         super().__init__(whole.comm, whole._range, whole._seed, numbers, whole._intervals, whole.criterion)
-        self.stretches, self.running = None, self._cut(whole.running)
+        self.stretches, self.running, self.recorded = None, self._cut(whole.running), {}
         self.rate_terms = self._cut(whole.rate_terms) if isinstance(whole.rate_terms, np.ndarray) else 0.0
 
     def _cut(self, samples: np.ndarray, per_interval: int = 1) -> np.ndarray:
@@ -113,9 +119,10 @@ class _Stretches(InputBatch):
         return self._cut(self._whole.values(per_interval), per_interval)
 
     def initial_states(self, form: QuadraticForm, runs: slice) -> np.ndarray:
-        """The leading entries of the starts. A run itself begins where the model does."""
+        """The leading entries of the starts. A run begins where the model does, unless it was recorded."""
         starts = self._starts[:, :, : form.order].copy()
-        starts[:, 0] = self._whole.initial_states(form, slice(None))
+        drawn = [run for run in range(len(starts)) if run not in self._whole.recorded]
+        starts[drawn, 0] = self._whole.initial_states(form, slice(None))[drawn]
         return starts.reshape(-1, form.order)[runs]
 
 

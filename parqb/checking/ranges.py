@@ -20,6 +20,8 @@ class Draw(NamedTuple):
     """[sample, input], evenly spaced over the range's duration."""
     share: float
     """How much of that duration the run lasts."""
+    recorded_sizes: np.ndarray | None = None
+    """For a piece of a user's run, which starts anywhere: each output's root mean square over that run."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +98,7 @@ class InputRange:
             if corner < CORNERS:
                 values, share = self._corner(random, corner, times, len(self.amplitude)), 1.0
             else:
-                values, share = self._random_input(random, times, len(self.amplitude))
+                values, share, _ = self._random_input(random, times, len(self.amplitude))
             values = values * self.amplitude
         if self.parameter is not None:
             low, high = self.parameter

@@ -88,7 +88,10 @@ class Responses:
         """‖y − y_steady‖, as [run, output]."""
         if self.inherited_sizes is not None:
             return self.inherited_sizes
-        return _floored(np.linalg.norm(self._motion(self.steady), axis=1))
+        sizes = np.linalg.norm(self._motion(self.steady), axis=1)
+        for run, size in self.inputs.recorded.items():
+            sizes[run] = size * np.sqrt(self.running[run].sum())
+        return _floored(sizes)
 
     @cached_property
     def scales(self) -> np.ndarray:

@@ -32,6 +32,7 @@ class Options:
     discount: float | Literal["auto"]
     stability_check: bool
     train: Sequence[object]
+    train_runs: Sequence[object]
     train_time: float | None
     train_steps: int | None
     snapshots: PathLike | None

@@ -196,7 +196,7 @@ class ReducedModel(ModelArrays):
         run = simulate_model(
             self, forcing, grid, self._initial_state(x0, v0, forcing(grid[0])), tol, progress
         )
-        if message := validity_warning(self, run, signal if feedback is None else None, fixed_steps):
+        if message := validity_warning(self, run, signal, fixed_steps):
             warnings.warn(message, ParqbWarning, stacklevel=2)
         if (
             tol

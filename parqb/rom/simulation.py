@@ -95,19 +95,20 @@ def simulate_model(
     else:
         states = integrate_adaptively(problem, forcing, x0, times, tol, watch=watch)
     x, y, u = (np.empty((len(times), width)) for width in (model.order, model.outputs, model.inputs))
+    before = np.empty_like(u) if forcing.closed_loop else None
     try:
         for k, state in enumerate(states):
             watch(times[k])
             x[k] = state
-            if forcing.closed_loop:
-                y[k] = outputs(times[k : k + 1], x[k : k + 1])[0]
+            if before is not None:
+                y[k], before[k] = outputs(times[k : k + 1], x[k : k + 1])[0], forcing(times[k])
                 forcing.feed_back(times, k, y[k])
             u[k] = forcing(times[k])
         if not forcing.closed_loop:
             y = outputs(times, x)
     except BlowUp as error:
         raise error.of("the reduced model", _REMEDY) from None
-    return Trajectory(times, y, u, x[-1].copy(), x)
+    return Trajectory(times, y, u, x[-1].copy(), x, before)
 
 
 def step_error(model: ModelArrays, forcing: Forcing, run: Trajectory, tol: float) -> float:

@@ -7,17 +7,20 @@ import numpy as np
 from parqb.errors import ParqbError
 from parqb.rom.arrays import ModelArrays, with_arrays
 from parqb.rom.simulation import simulate_model
-from parqb.rom.trajectory import Trajectory
+from parqb.rom.trajectory import RecordedInput, Trajectory
 from parqb.signals.input import InputSignal
 from parqb.signals.outline import scan_times
 from parqb.stepping.forcing import Forcing
 
 _REMEDY = "Check the error for this input with `parqb compare --estimate`"
+_LOOP_REMEDY = "Check this run by `compare`, or reduce again with that of the full system in `train_runs`"
 _OVERSHOOT = 1.02
 _FAST_SHARE, _JUMP, _JUMP_RADIANS = 0.03, 0.6, 0.2
 """An input is too fast with this share of its energy above the bandwidth, or if it moves by this share of the
 amplitude within so many radians of the bandwidth. That is three times what a sine can do."""
 _LIKE_THE_EXAMPLES, _LIKE_THE_STATES = 1.5, 2.0
+_FAINTEST_STATE = 1e-6
+"""A state that the checked runs left at rounding level counts as this share of the largest."""
 _STRONGLY_NONLINEAR = 0.1
 """Beyond this share of the response, the higher Volterra kernels, which TQB-IRKA neglects, matter."""
 _SAMPLES = 2048, 100_000
@@ -49,58 +52,116 @@ def roughness(u: np.ndarray, duration: float, bandwidth: float, amplitude: np.nd
     return float(share), float((abs(u[lag:] - u[: len(u) - lag]) * scaled).max())
 
 
-def _even_samples(run: Trajectory, signal: InputSignal | None, bandwidth: float) -> np.ndarray:
-    """The signal is read at uneven times, so that no frequency can pass for a lower one."""
-    times, u, ends = run.times, run.inputs, run.times[[0, -1]]
-    count = int(np.clip(2 * bandwidth * (ends[1] - ends[0]) / _JUMP_RADIANS, *_SAMPLES))
-    if signal is not None:
-        times = scan_times(ends[0], ends[1], count)
-        u = np.array([signal(t) for t in times])
-    return np.column_stack([np.interp(np.linspace(ends[0], ends[1], count), times, column) for column in u.T])
+def _sample_count(duration: float, bandwidth: float) -> int:
+    return int(np.clip(2 * bandwidth * duration / _JUMP_RADIANS, *_SAMPLES))
 
 
-def _departure(model: ModelArrays, run: Trajectory, signal: InputSignal | None) -> str | None:
-    """How the input leaves the model's range. `signal` gives it between the run's times, if that is known."""
-    limits, extent = model.settings["range"], cast(Extent, model.settings.get("extent") or {})
-    duration, amplitude = float(run.times[-1] - run.times[0]), np.asarray(limits["amplitude"])
-    samples = _even_samples(run, signal, limits["bandwidth"]) if duration else run.inputs
-    values = np.vstack([run.inputs, samples])
+def _even_samples(given: RecordedInput, signal: InputSignal | None, bandwidth: float) -> np.ndarray:
+    """A `signal` that is part of the input is read at uneven times, so that no frequency can pass for a lower
+    one. The rest is the feedback's, and is straight between the given times."""
+    start, end = given.times[[0, -1]]
+    even = np.linspace(start, end, _sample_count(end - start, bandwidth))
+    if signal is None:
+        return given.at(even)
+    uneven = scan_times(start, end, len(even))
+    u = np.column_stack([np.interp(even, uneven, column) for column in np.array([*map(signal, uneven)]).T])
+    if given.before is given.after:  # An open loop has no rest.
+        return u
+    known = np.array([*map(signal, given.times)])
+    return u + RecordedInput(given.times, given.after - known, given.before - known).at(even)
+
+
+def _roughness_from(
+    first: int, samples: np.ndarray, duration: float, bandwidth: float, amplitude: np.ndarray
+) -> tuple[float, float]:
+    if len(samples) - first < 3:
+        return 0.0, 0.0
+    return roughness(samples[first:], duration * (1 - first / len(samples)), bandwidth, amplitude)
+
+
+def _opening(samples: np.ndarray, duration: float, bandwidth: float, at_rest: bool) -> int:
+    """How many samples belong to the jump with which a run may begin. A wait at rest only delays it.
+
+    A ramp that is too quick to tell from a jump counts as one.
+    """
+    wait = int(samples.any(axis=1).argmax()) if at_rest else 0
+    return wait + 2 + int(_JUMP_RADIANS / (bandwidth * duration) * len(samples)) * (not samples[0].any())
+
+
+def roughness_of(given: RecordedInput, bandwidth: float, amplitude: np.ndarray) -> tuple[float, float]:
+    """The `roughness` of a recorded input, as a run under it will be judged."""
+    samples, duration = _even_samples(given, None, bandwidth), float(np.ptp(given.times))
+    firsts = {_opening(samples, duration, bandwidth, at_rest) for at_rest in (False, True)}
+    share, jump = np.max(
+        [_roughness_from(k, samples, duration, bandwidth, amplitude) for k in firsts], axis=0
+    )
+    return float(share), float(jump)
+
+
+def _extent(model: ModelArrays) -> Extent:
+    return cast(Extent, model.settings.get("extent") or {})
+
+
+def size_departure(model: ModelArrays, u: np.ndarray) -> str | None:
+    """How the inputs in these rows leave the model's range."""
+    extent, amplitude = _extent(model), np.asarray(model.settings["range"]["amplitude"])
     bounds = zip(extent.get("least", -amplitude), extent.get("greatest", amplitude), strict=True)
-    for name, u, size, (least, greatest) in zip(model.input_names, values.T, amplitude, bounds, strict=True):
-        if (peak := abs(u).max()) > _OVERSHOOT * size:
+    for name, values, size, (least, greatest) in zip(model.input_names, u.T, amplitude, bounds, strict=True):
+        if (peak := abs(values).max()) > _OVERSHOOT * size:
             return f"|{name}| reaches {peak:.3g}, above the amplitude {size:.3g}"
-        if (beyond := abs(u - np.clip(u, least, greatest))).max() > (_OVERSHOOT - 1) * size:
-            return (
-                f"{name} reaches {u[beyond.argmax()]:.3g}, but was checked from {least:.3g} to {greatest:.3g}"
-            )
+        if (beyond := abs(values - np.clip(values, least, greatest))).max() > (_OVERSHOOT - 1) * size:
+            worst = values[beyond.argmax()]
+            return f"{name} reaches {worst:.3g}, but was checked from {least:.3g} to {greatest:.3g}"
+    return None
+
+
+def input_departure(
+    model: ModelArrays, given: RecordedInput, signal: InputSignal | None, at_rest: bool
+) -> str | None:
+    """How a run's input leaves the model's range. `signal` is its part that is known between the times."""
+    limits, extent, duration = model.settings["range"], _extent(model), float(np.ptp(given.times))
+    if not duration:
+        return size_departure(model, given.after)
+    samples, bandwidth = _even_samples(given, signal, limits["bandwidth"]), limits["bandwidth"]
+    if left := size_departure(model, np.vstack([given.values, samples])):
+        return left
     # A model without an extent was promised longer runs, if it settles within its own.
     settles = duration <= 2 * limits["duration"] or -model.poles()[0].real * limits["duration"] >= 2
     if duration > _OVERSHOOT * limits["duration"] and (extent or not settles):
         return f"it lasts beyond t = {limits['duration']:g}, the length of the runs that were checked"
-    # A wait at rest only delays the run, which may begin with a jump.
-    at_rest = run.states is not None and not run.states[0].any()
-    first = int(samples.any(axis=1).argmax()) + 2 if at_rest and not samples[0].any() else 0
-    if len(samples) - first < 3 or not duration:
-        return None
-    share, jump = roughness(
-        samples[first:], duration * (1 - first / len(samples)), limits["bandwidth"], amplitude
-    )
+    first = _opening(samples, duration, bandwidth, at_rest)
+    share, jump = _roughness_from(first, samples, duration, bandwidth, np.asarray(limits["amplitude"]))
     if share > max(_FAST_SHARE, _LIKE_THE_EXAMPLES * extent.get("fast_share", 0)):
-        return f"it is faster than the bandwidth, {limits['bandwidth']:.3g} rad per unit time"
+        return f"it is faster than the bandwidth, {bandwidth:.3g} rad per unit time"
     if jump > max(_JUMP, _LIKE_THE_EXAMPLES * extent.get("jump", 0)):
-        return f"it jumps faster than the bandwidth allows, {limits['bandwidth']:.3g} rad per unit time"
+        return f"it jumps faster than the bandwidth allows, {bandwidth:.3g} rad per unit time"
     return None
 
 
-def _start_warning(model: ModelArrays, x: np.ndarray) -> str | None:
-    if np.array_equal(x, 0 * x if model.x0 is None else model.x0):
+def state_departure(model: ModelArrays, x: np.ndarray) -> str | None:
+    """How far the states in these rows are beyond those of the checked runs, if the model records them."""
+    sizes = np.asarray(_extent(model).get("states", ()))
+    if len(sizes) != model.order:
         return None
-    sizes = cast(Extent, model.settings.get("extent") or {}).get("states")
-    if sizes is None or len(sizes) != len(x):
+    with np.errstate(over="ignore"):
+        ratios = abs(x).max(axis=0) / np.maximum(sizes, _FAINTEST_STATE * sizes.max() + 1e-300)
+    if ratios.max() <= _LIKE_THE_STATES:
+        return None
+    return f"state {ratios.argmax()} reaches {ratios.max():.2g} times its largest size in the checked runs"
+
+
+def _state_warning(model: ModelArrays, x: np.ndarray, closed_loop: bool) -> str | None:
+    """From the model's own start, an open loop within the range has no states outside it."""
+    elsewhere = not np.array_equal(x[0], 0 * x[0] if model.x0 is None else model.x0)
+    if elsewhere and len(_extent(model).get("states", ())) != model.order:
         return "this model's error was estimated for its own initial state, and this run starts elsewhere"
-    if (abs(x) <= _LIKE_THE_STATES * np.asarray(sizes)).all():
-        return None
-    return "this run starts elsewhere than the states of the runs by which the model's error was estimated"
+    if elsewhere and state_departure(model, x[:1]):
+        return (
+            "this run starts elsewhere than the states of the runs by which the model's error was estimated"
+        )
+    if (elsewhere or closed_loop) and (left := state_departure(model, x)):
+        return f"this run leaves the states that the model was checked for: {left}. {_LOOP_REMEDY}"
+    return None
 
 
 def _nonlinearity_warning(
@@ -130,14 +191,17 @@ def _nonlinearity_warning(
 
 
 def validity_warning(
-    model: ModelArrays, run: Trajectory, signal: InputSignal | None, fixed_steps: bool
+    model: ModelArrays, run: Trajectory, signal: InputSignal, fixed_steps: bool
 ) -> str | None:
-    """`signal` is None in a closed loop. Only a model that a reduction made says what it is for."""
+    """`signal` is the input without the feedback's part. Only a reduction says what its model is for."""
+    closed_loop = run.inputs_before is not None
     if isinstance(model.settings.get("range"), dict):
-        if left := _departure(model, run, signal):
-            return f"the input leaves the range that this model was checked for: {left}. {_REMEDY}"
-        return None if run.states is None else _start_warning(model, run.states[0])
+        at_rest = run.states is not None and not run.states[0].any()
+        if left := input_departure(model, RecordedInput.of(run), signal, at_rest):
+            remedy = _LOOP_REMEDY if closed_loop else _REMEDY
+            return f"the input leaves the range that this model was checked for: {left}. {remedy}"
+        return None if run.states is None else _state_warning(model, run.states, closed_loop)
     nonlinear = model.H is not None or model.N is not None
-    if nonlinear and signal is not None and "converged" in model.settings:
+    if nonlinear and not closed_loop and "converged" in model.settings:
         return _nonlinearity_warning(model, run, signal, fixed_steps)
     return None

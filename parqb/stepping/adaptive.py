@@ -60,7 +60,7 @@ def integrate_adaptively(
     if len(times) == 1:
         return
     with np.errstate(all="ignore"):
-        control = _Controller(problem, forcing, x, times, tol, loose_solves, watch)
+        control = AdaptiveSteps(problem, forcing, x, times, tol, loose_solves, watch)
     stepper, done = control.stepper, 1
     for stop, length in zip(control.stops[1:], interval_lengths(control.stops), strict=True):
         for step in control.cross(float(stop), float(length)):
@@ -77,7 +77,9 @@ def _stops(required: np.ndarray, breaks: np.ndarray, gap: float) -> np.ndarray:
     return np.union1d(required, breaks[np.diff(breaks, prepend=-np.inf) > gap])
 
 
-class _Controller:
+class AdaptiveSteps:
+    """Chooses the lengths of its `stepper`'s steps, so that states at `times` can be interpolated."""
+
     def __init__(
         self,
         problem: Problem,

@@ -114,7 +114,11 @@ class Forcing:
         if not self.wiring.ramps:
             self.held = value
         elif k + 1 < len(times):
-            self.held, self._ramp = self._fed_back(t), (t, float(times[k + 1]) - t, value)
+            self.ramp(t, float(times[k + 1]), self._fed_back(t), value)
+
+    def ramp(self, start: float, end: float, first: np.ndarray, last: np.ndarray) -> None:
+        """Let the feedback's part go from `first` to `last` between these times."""
+        self.held, self._ramp = first, (start, end - start, last)
 
     def _checked_feedback(self, t: float, y: np.ndarray) -> np.ndarray:
         assert self._feedback is not None

@@ -1,6 +1,6 @@
 """`parqb.reduce`. Its signature and docstring declare each option, for Python and for the command."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 from parqb.api.keywords import (
@@ -47,6 +47,7 @@ Model = Annotated[
     "ReducedModel | PathLike",
     Rule("a reduced model or its file", lambda model: is_path(model) or hasattr(model, "poles"), str, "FILE"),
 ]
+RecordedRuns = Annotated[Any, Rule("trajectories or their files", lambda runs: True, list, "FILE", True)]
 
 
 def reduce(
@@ -71,6 +72,7 @@ def reduce(
     discount: Discount = 0.0,
     stability_check: bool = True,
     train: Runs = (),
+    train_runs: RecordedRuns = (),
     train_time: Moderate | None = None,
     train_steps: Count | None = None,
     snapshots: File | None = None,
@@ -141,6 +143,9 @@ def reduce(
     train : list of input signals
         Train on the response to this input, one for each run. On the command line, put ; between the
         signals of several inputs.
+    train_runs : list of Trajectory or path
+        Also train and check a model on this recorded run of the full system, such as that of a closed loop.
+        It needs its states, and a `horizon`.
     train_time : float, optional
         How long each training input runs, and the longest run of the range.
     train_steps : int, optional
@@ -219,7 +224,8 @@ def reduce(
         input_scale=_plain(input_scale),
         discount=_plain(discount),
         stability_check=_plain(stability_check),
-        train=train if isinstance(train, list | tuple) else () if train is None else (train,),
+        train=_several(train),
+        train_runs=_several(train_runs),
         train_time=_plain(train_time),
         train_steps=_plain(train_steps),
         snapshots=snapshots,
@@ -240,6 +246,10 @@ def reduce(
 
     given = {name for name, value in vars(options).items() if not is_default(reduce, name, value)}
     return run_reduction(system, method, options, given)
+
+
+def _several(value: object) -> Sequence[object]:
+    return value if isinstance(value, list | tuple) else () if value is None else (value,)
 
 
 def _plain(value: _Value) -> _Value:

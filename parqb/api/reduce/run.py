@@ -62,7 +62,10 @@ def choose_reducer(method: str | Reducer | None, options: Options, given: Set[st
         reducer = TqbIrka()
     if options.order is None and "error" not in reducer.uses:
         raise InputError("give the number of states with `order`, or the accuracy with `error`")
-    if refused := given & {"error", "amplitude", "bandwidth", "horizon", "check"} - reducer.uses:
+    if (
+        refused := given
+        & {"error", "amplitude", "bandwidth", "horizon", "check", "train_runs"} - reducer.uses
+    ):
         raise InputError(
             f"the method {reducer.name} cannot use `{min(refused)}` here. Add `method='balanced'`, or ask "
             "for an `error` by that method or by tqb-irka"
@@ -77,7 +80,7 @@ def _with_files_of_rank_0(comm: Comm, options: Options) -> Options:
         name = comm.bcast(None if path is None else os.fspath(path))
         return name if path is None or name is None else path
 
-    init = options.init
+    init, runs = options.init, comm.bcast(len(options.train_runs))
     return replace(
         options,
         output=shared(options.output),
@@ -86,6 +89,7 @@ def _with_files_of_rank_0(comm: Comm, options: Options) -> Options:
         reference=shared(options.reference),
         plot=shared(options.plot),
         snapshots=shared(options.snapshots),
+        train_runs=[None] * runs if comm.rank and runs else options.train_runs if runs else (),
         init=comm.bcast(os.fspath(init) if isinstance(init, str | os.PathLike) else None) or init,
     )
 
@@ -134,6 +138,7 @@ def run_reduction(
 ) -> Result:
     comm, watch = communicator_of(system), Stopwatch()
     options = _with_files_of_rank_0(comm, options)
+    given = given - {"train_runs"} | ({"train_runs"} if options.train_runs else set())
     reducer, stop = choose_reducer(method, options, given), StopRequest(watch, options.max_time)
     with ExitStack() as stack:
         if options.handle_signals:

@@ -32,7 +32,9 @@ from parqb.rom.file import EXPORT_SUFFIXES, write_fields
 def check_files(options: Options, sources: Sequence[object]) -> None:
     """No output may replace an input, except that the model may replace the one that it goes on from."""
     records = [options.report, options.checkpoint, options.reference, options.plot]
-    check_outputs([options.output, *records], paths_in([*sources, options.snapshots, options.train]))
+    check_outputs(
+        [options.output, *records], paths_in([*sources, options.snapshots, options.train, options.train_runs])
+    )
     check_outputs(records, paths_in(options.init))
 
 

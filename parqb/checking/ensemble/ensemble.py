@@ -10,6 +10,7 @@ from parqb.checking.covariances import square_root
 from parqb.checking.ensemble import trajectories
 from parqb.checking.ensemble.inputs import EnsembleRange
 from parqb.checking.ensemble.passes import Passes, Record, Task
+from parqb.checking.ensemble.recorded import Recordings
 from parqb.checking.ensemble.stepping import BlockStepper
 from parqb.checking.measures import UNCERTAINTY_SHARE
 from parqb.checking.responses import Responses
@@ -41,10 +42,18 @@ class Ensemble:
     """The `training` runs with a factor of their adjoints' covariance, and a `recent` batch. Collective.
 
     The recent batch joins the training runs once its adjoints are done, if it `trains`. Otherwise it is held
-    out until `join` is called. `save` is called whenever `saved` has news.
+    out until `join` is called. `save` is called whenever `saved` has news. The user's `recordings` and
+    their adjoints are kept apart, so that the other runs can serve with other recordings.
     """
 
-    def __init__(self, dynamics: Dynamics, draws: Draws, passes: Passes, aim: float) -> None:
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        draws: Draws,
+        passes: Passes,
+        aim: float,
+        recordings: Recordings | None = None,
+    ) -> None:
         assert isinstance(draws.inputs, EnsembleRange)
         self.dynamics, self.draws, self.inputs, self._passes, self._aim = (
             dynamics,
@@ -61,12 +70,15 @@ class Ensemble:
         self.trains = False
         self._adjoints: Record | None = None
         self.adjoint_factor = np.zeros((self._layout.local_size, 0))
+        self._recordings = recordings
+        self.recorded: Record | None = None
+        self._recorded_adjoints: np.ndarray | None = None
         self.uncertainties: dict[int, float] = {}
         """Of each finished run."""
         self.save: Callable[[], None] | None = None
 
     def next_numbers(self, count: int) -> list[int]:
-        first = max(self.uncertainties, default=-1) + 1
+        first = max([-1, *self.uncertainties]) + 1
         return list(range(first, first + count))
 
     def begin(self, numbers: Sequence[int], *, trains: bool) -> None:
@@ -86,9 +98,39 @@ class Ensemble:
                     self.begin(record.numbers, trains=self.trains)
                 self._run_forward(self.recent)
             if self.trains:
-                self._run_adjoints(record, groups.rows(self._layout, record.factor))
+                found = self._run_adjoints(record, groups.rows(self._layout, record.factor))
+                self.adjoint_factor = self._merged([self.adjoint_factor, found])
         if self.trains:
             self.join()
+
+    def _merged(self, factors: Sequence[np.ndarray]) -> np.ndarray:
+        return self._passes.compression.merged(self._layout, factors)[0]
+
+    def replay_recordings(self) -> None:
+        """This refuses a run of another system, so it comes before any longer work."""
+        if self._recordings is None or self.recorded is not None:
+            return
+        self.recorded, sizes, doubts = self._recordings.record(
+            self.dynamics, self._passes.compression, self._aim
+        )
+        self.inputs.pieces.update(self._recordings.draws(sizes))
+        self.uncertainties |= dict(zip(self.recorded.numbers, doubts, strict=True))
+        if self.save is not None:
+            self.save()
+
+    def with_recordings(self) -> tuple[Record, np.ndarray]:
+        """All runs to train on, and a factor of their adjoints' covariance."""
+        assert self.training is not None
+        if self.recorded is None:
+            return self.training, self.adjoint_factor
+        if self._recorded_adjoints is None:
+            with self._passes.on_groups() as groups:
+                own_factor = groups.rows(self._layout, self.recorded.factor)
+                self._recorded_adjoints = self._merged([self._run_adjoints(self.recorded, own_factor)])
+            if self.save is not None:
+                self.save()
+        adjoints = self._merged([self.adjoint_factor, self._recorded_adjoints])
+        return self._joined(self.training, self.recorded), adjoints
 
     def _is_sound(self, record: Record) -> bool:
         """Whether it is finished, with time steps that are short enough or cannot be made so."""
@@ -144,14 +186,17 @@ class Ensemble:
             found, uncertainties=np.array([self.uncertainties.get(n, 0.0) for n in record.numbers])
         )
 
-    def _run_adjoints(self, record: Record, own_factor: np.ndarray) -> None:
+    def _run_adjoints(self, record: Record, own_factor: np.ndarray) -> np.ndarray:
+        """A factor of their covariance."""
         found, duration, count = self.responses(record), self.inputs.duration, len(record.numbers)
         times = np.linspace(0, duration, self.draws.intervals // 2 + 2)
         emphasis = np.nan_to_num(found.scales * found.sizes[:, None])
         # Seeds by number give each adjoint the same noise on any ranks.
-        randoms = [np.random.default_rng([self.draws.seed, number, 2]) for number in record.numbers]
+        randoms = [np.random.default_rng([self.draws.seed, number % 2**32, 2]) for number in record.numbers]
         noise = np.stack([random.standard_normal((len(times), emphasis.shape[1])) for random in randoms], 2)
         noise, memory = noise * emphasis.T, min(self.draws.criterion.horizon or np.inf, duration / 2)
+        shares = np.array([draw.share for draw in found.inputs.draws])
+        noise *= (1 - times[:, None] / duration <= shares)[:, None]  # A piece may end early.
 
         def steps(
             stepper: BlockStepper, runs: np.ndarray, start: np.ndarray, first: int
@@ -169,18 +214,19 @@ class Ensemble:
         self._passes.complete(tests, Task(f"their {count} adjoints", times, steps, share), self.save)
         energies = self._layout.column_norms(tests.factor) ** 2
         root = on_root(self.draws.comm, partial(_adjoint_root, tests.x, energies))
-        blocks = [self.adjoint_factor, tests.factor @ root]
-        self.adjoint_factor, self._adjoints = self._passes.compression.merged(self._layout, blocks)[0], None
+        self._adjoints = None
+        return tests.factor @ root
+
+    def _joined(self, old: Record, new: Record) -> Record:
+        factor, rows = self._passes.compression.merged(self._layout, [old.factor, new.factor])
+        x, y = np.vstack([old.x @ rows[0], new.x @ rows[1]]), np.vstack([old.y, new.y])
+        return Record(old.numbers + new.numbers, factor, x, y, new.latest)
 
     def join(self) -> None:
         """Make the recent batch part of the training runs."""
         assert self.recent is not None
         old, new = self.training, replace(self.recent, y=self.recent.y[: len(self.recent.numbers)])
-        if old is not None:
-            factor, rows = self._passes.compression.merged(self._layout, [old.factor, new.factor])
-            x, y = np.vstack([old.x @ rows[0], new.x @ rows[1]]), np.vstack([old.y, new.y])
-            new = Record(old.numbers + new.numbers, factor, x, y, new.latest)
-        self.training, self.recent = new, None
+        self.training, self.recent = new if old is None else self._joined(old, new), None
         if self.save is not None and self.trains:
             self.save()
 
@@ -189,6 +235,9 @@ class Ensemble:
         blocks, arrays = {"adjoint_factor": self.adjoint_factor}, dict[str, np.ndarray]()
         values: dict[str, object] = {"trains": self.trains, "tolerance": self._tolerance}
         values |= {"uncertainties": [*self.uncertainties.items()], "parents": [*self.inputs.parents.items()]}
+        values["recorded_sizes"] = [draw.recorded_sizes for draw in self.inputs.pieces.values()]
+        if self._recorded_adjoints is not None:
+            blocks["recorded_adjoints"] = self._recorded_adjoints
         for name, record in self._records().items():
             if record is not None:
                 blocks |= {f"{name}_factor": record.factor, f"{name}_latest": record.latest}
@@ -198,15 +247,20 @@ class Ensemble:
         return Saved(blocks, values, arrays)
 
     def _records(self) -> Mapping[str, Record | None]:
-        return {"training": self.training, "recent": self.recent, "adjoints": self._adjoints}
+        return {
+            "training": self.training,
+            "recent": self.recent,
+            "adjoints": self._adjoints,
+            "recorded": self.recorded,
+        }
 
-    def restore(self, saved: Saved) -> None:
+    def restore(self, saved: Saved, same_recordings: bool = True) -> None:
         """Go on from an ensemble of the same problem, unless its time steps were too long for this aim."""
         blocks, values, arrays = saved.blocks, saved.values, self.draws.comm.bcast(saved.on_root)
-        doubts = [doubt for _, doubt in values["uncertainties"] if doubt < np.inf]
+        doubts = [doubt for number, doubt in values["uncertainties"] if number >= 0 and doubt < np.inf]
         if "training" in values and max(doubts, default=0.0) > UNCERTAINTY_SHARE * self._aim:
             return
-        self.training, self.recent, self._adjoints = (
+        self.training, self.recent, self._adjoints, recorded = (
             Record(
                 values[n], blocks[f"{n}_factor"], arrays[f"{n}_x"], arrays[f"{n}_y"], blocks[f"{n}_latest"]
             )
@@ -220,6 +274,18 @@ class Ensemble:
             dict(values["uncertainties"]),
         )
         self.inputs.parents.update(values["parents"])
+        if recorded is None:
+            return
+        sound = (
+            max(self.uncertainties[number] for number in recorded.numbers) <= UNCERTAINTY_SHARE * self._aim
+        )
+        if self._recordings is not None and same_recordings and sound:
+            self.recorded, self._recorded_adjoints = recorded, blocks.get("recorded_adjoints")
+            self.inputs.pieces.update(self._recordings.draws(np.array(values["recorded_sizes"])))
+            return
+        self.uncertainties = {number: doubt for number, doubt in self.uncertainties.items() if number >= 0}
+        if self._adjoints is not None and self._adjoints.numbers == recorded.numbers:
+            self._adjoints = None
 
 
 def _adjoint_root(x: np.ndarray, energies: np.ndarray) -> np.ndarray:

@@ -1,10 +1,13 @@
 """The inputs of an ensemble. Full runs are few, so more of them go where models fail."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from parqb.checking.ranges import Draw, InputRange
+from parqb.rom.trajectory import RecordedInput
+from parqb.rom.validity import Extent, roughness_of
 
 KINDS = 8
 """So many draws in a row hold every kind."""
@@ -18,10 +21,29 @@ class EnsembleRange(InputRange):
     """Every run has the whole length. Half of the draws have the full amplitude, and are of four kinds.
 
     They oscillate near the resonance, or at the band's edge, or sweep through the band, or disturb the flow
-    and then release it. A draw with an entry in `parents` is a variation of that earlier one.
+    and then release it. A draw with an entry in `parents` is a variation of that earlier one. The inputs of
+    the user's `recorded` runs belong to the range too. Their `pieces` are the draws with negative numbers.
     """
 
     parents: dict[int, int] = field(default_factory=dict)
+    recorded: list[RecordedInput] = field(default_factory=list)
+    pieces: dict[int, Draw] = field(default_factory=dict)
+
+    def record(self) -> dict[str, Any]:
+        record = super().record()
+        for run in self.recorded:
+            record["amplitude"] = np.maximum(record["amplitude"], abs(run.values).max(axis=0)).tolist()
+            record["duration"] = max(record["duration"], float(run.times[-1]))
+        return record
+
+    def extent(self) -> Extent:
+        extent, record = super().extent(), self.record()
+        for run in self.recorded:
+            share, jump = roughness_of(run, record["bandwidth"], np.array(record["amplitude"]))
+            extent["least"] = np.minimum(extent["least"], run.values.min(axis=0)).tolist()
+            extent["greatest"] = np.maximum(extent["greatest"], run.values.max(axis=0)).tolist()
+            extent["fast_share"], extent["jump"] = max(extent["fast_share"], share), max(extent["jump"], jump)
+        return extent
 
     def is_released(self, number: int) -> bool:
         return self._kind(number) == _RELEASED
@@ -30,6 +52,8 @@ class EnsembleRange(InputRange):
         return None if number < self.corners or number in self.parents else (number - self.corners) % KINDS
 
     def draw(self, seed: int, number: int) -> Draw:
+        if number in self.pieces:
+            return self.pieces[number]
         random, kind = np.random.default_rng([seed, number, 1]), self._kind(number)
         if number in self.parents:
             return Draw(self._near(random, self.draw(seed, self.parents[number]).values), 1.0)

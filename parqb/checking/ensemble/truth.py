@@ -23,11 +23,13 @@ from parqb.parallel.matrices import multiply
 from parqb.parallel.timing import Stopwatch
 from parqb.rom.model import ReducedModel
 from parqb.rom.quadratic_form import QuadraticForm
+from parqb.rom.validity import Extent
 
 FIRST_DRAWS, CHECK_DRAWS, VARIATIONS = 20, 4 * KINDS, 2 * KINDS
 """The runs of a batch: the first one, after the corners; a check; and those near the inputs that failed."""
 _MOST_PARENTS = 4
 _NEGLIGIBLE = 1e-9
+_PILOT_ORDER, _RECORDED_TIME_SHARE = 32, 0.2
 _OUTLIER = 10.0
 """However weak its outputs are, no run's states count more than this many times the median run's."""
 
@@ -70,6 +72,8 @@ class EnsembleTruth(RangeTruth):
         self._most, self._watch, self._keep = most, watch, keep
         self._values = np.zeros(0)
         self._whole: ReducedModel | None = None
+        self.recorded: Responses | None = None
+        """The pieces of the user's runs, which are among the training runs too."""
 
     @property
     def order(self) -> int:
@@ -78,6 +82,8 @@ class EnsembleTruth(RangeTruth):
     def refine(self, aim: Callable[[], float], hard: Responses | None = None) -> None:
         """Train on the first batch; or on the one that was held out, and on variations of its `hard` runs."""
         ensemble, inputs = self.ensemble, self.ensemble.inputs
+        with self._watch.phase("full_runs"):
+            ensemble.replay_recordings()
         if hard is not None:
             ensemble.join()
             numbers = ensemble.next_numbers(VARIATIONS)
@@ -89,9 +95,9 @@ class EnsembleTruth(RangeTruth):
             ensemble.begin(ensemble.next_numbers(inputs.corners + FIRST_DRAWS), trains=True)
         if ensemble.trains:
             ensemble.finish()
-        assert ensemble.training is not None
+        training, adjoints = ensemble.with_recordings()
         with self._watch.phase("balancing"):
-            self._balance(ensemble.training)
+            self._balance(training, adjoints)
 
     def _balanced(self, X: np.ndarray, L: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """V Σ^(1/2) and W Σ^(1/2), which are factors of the same kind."""
@@ -103,18 +109,19 @@ class EnsembleTruth(RangeTruth):
         left, self._values, right = on_root(self.draws.comm, partial(_halves, product, self._most))
         return X @ right, L @ left
 
-    def _balance(self, training: Record) -> None:
+    def _balance(self, training: Record, adjoints: np.ndarray) -> None:
         constraints, energies = (
             self._dynamics.constraints,
             self._dynamics.velocity.column_norms(training.factor) ** 2,
         )
         sizes = self.ensemble.responses(training).sizes
         root = on_root(self.draws.comm, partial(_state_root, training.x, energies, sizes))
-        X, L = self._balanced(training.factor @ root, self.ensemble.adjoint_factor)
+        X, L = self._balanced(training.factor @ root, adjoints)
         if self.order:  # Loose solves leave the snapshots a little off their constraints.
             X, L = self._balanced(constraints.project_trial(X), constraints.project_test(L))
         self._V, self._W, self._whole = X / np.sqrt(self._values), L / np.sqrt(self._values), None
         self.training = self._responses(training)
+        self.recorded = None if self.ensemble.recorded is None else self._responses(self.ensemble.recorded)
 
     def _responses(self, record: Record) -> Responses:
         dynamics = self._dynamics
@@ -157,16 +164,36 @@ class EnsembleTruth(RangeTruth):
 
 
 class HeldOutError(RangeError):
-    """A model is chosen on the training runs, and then `confirm` measures it on runs that it has not seen."""
+    """A model is chosen on the training runs, and then `confirm` measures it on runs that it has not seen.
+
+    The user's recorded runs cannot be drawn anew. They train the model, and count in its error too.
+    """
 
     margin = 0.95
     truth: EnsembleTruth
     _hard: Responses | None = None
+    _tests: np.ndarray | None = None
 
     def settle(self, aim: Callable[[], float]) -> bool:
         """After `confirm`, this trains on the runs that failed."""
         self.truth.refine(aim, self._hard)
+        self._resolve_recorded_inputs(aim())
         return self._judged_by(self.truth.training) <= UNCERTAINTY_SHARE * aim()
+
+    def _resolve_recorded_inputs(self, aim: float) -> None:
+        """A feedback's jumps and kinks may need shorter steps of the small models than any draw does."""
+        truth, draws = self.truth, self.draws
+        if truth.recorded is None or not truth.order:
+            return
+        basis, usual = np.eye(truth.order, min(truth.order, _PILOT_ORDER)), draws.time_error
+        stretches, pilot = (
+            truth.recorded.posed_to(basis).inputs,
+            QuadraticForm.of(truth.project(basis, basis)),
+        )
+        if np.isfinite(draws.simulate_stably(stretches, pilot).y).all():
+            draws.time_error = _RECORDED_TIME_SHARE * aim
+            draws.resolve(stretches, pilot, check=True)
+            draws.time_error = usual
 
     def _judged_by(self, runs: Responses) -> float:
         self.checks, self.uncertainty = runs, float(runs.uncertainties.max())
@@ -185,7 +212,21 @@ class HeldOutError(RangeError):
             if scores[run] >= min(self.margin * target, scores.max())
         ]
         self._hard = unseen.of_draws(self.draws.batch(near, corners=False))
-        return self.worst(posed, answers)
+        error, self._tests = self.worst(posed, answers), tests
+        if self.truth.recorded is None:
+            return error
+        self.uncertainty = max(self.uncertainty, float(self.truth.recorded.uncertainties.max()))
+        posed = self.truth.recorded.posed_to(tests)
+        seen = self.worst(posed, self.draws.simulate(posed.inputs, QuadraticForm.of(model)))
+        return Error(max(error.score, seen.score), np.maximum(error.outputs, seen.outputs))
+
+    def extent(self, model: ReducedModel) -> Extent:
+        """With the states of the recorded runs, if the model was confirmed."""
+        extent, recorded, tests = super().extent(model), self.truth.recorded, self._tests
+        if recorded is not None and tests is not None and tests.shape[1] == model.order:
+            sizes = abs(recorded.z[:, :, : len(tests)] @ tests).max(axis=(0, 1))
+            extent["states"] = self.draws.comm.bcast(np.maximum(extent["states"], sizes).tolist())
+        return extent
 
     def free_cycles(self, model: ReducedModel, guess: float) -> dict[str, Any]:
         """Near the frequency `guess`: of the flow in a run that was released, and of the model after it."""

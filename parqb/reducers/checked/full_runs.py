@@ -3,9 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from parqb.checking.ensemble.ensemble import TWINS, Ensemble
 from parqb.checking.ensemble.inputs import EnsembleRange
 from parqb.checking.ensemble.passes import Compression, Passes
+from parqb.checking.ensemble.recorded import FEWEST_PIECES, Recordings, recorded_runs
 from parqb.checking.ensemble.storage import GROUP, read_ensemble
 from parqb.checking.ensemble.truth import CHECK_DRAWS, FIRST_DRAWS, VARIATIONS, EnsembleTruth
 from parqb.checking.ranges import InputRange
@@ -14,7 +17,9 @@ from parqb.checking.reference import storage
 from parqb.checking.reference.growth import HOPELESS, Reference
 from parqb.checking.reference.nonlinear import NonlinearReference
 from parqb.checking.truth import Kept, Truth
+from parqb.errors import InputError
 from parqb.io.checkpoint import Saved, are_same, digests, is_same_system
+from parqb.linearised.dynamics import parameter_range
 from parqb.reducers.checked import sources
 from parqb.reducers.interface import Footprint, Job
 from parqb.reducers.options import Options
@@ -43,6 +48,25 @@ def footprint(system: DistributedSystem, options: Options, columns: int = _COLUM
     return Footprint(order, _SHIFTS, once + 2 * order, vectors_a_group=in_a_group)
 
 
+def with_recorded_runs(system: DistributedSystem, options: Options) -> Options:
+    """Refuse `train_runs` that cannot serve. If nothing else gives the range its inputs, their peaks do."""
+    if sources.is_linear(system) or not (runs := recorded_runs(options.train_runs, system)):
+        return options
+    if parameter_range(system) is not None:
+        raise InputError("`train_runs` needs one Reynolds number. Choose it with `reynolds`")
+    if options.check == "reference":
+        raise InputError("`train_runs` are checked by full runs. Leave `check='reference'` out")
+    if options.horizon is None:
+        raise InputError(
+            "`train_runs` needs a `horizon`: without its feedback, a model follows such a run only for a "
+            "while. Give the time over which the controller predicts, or for a stable flow `train_time`"
+        )
+    peaks = np.max([abs(run.input.values).max(axis=0) for run in runs], axis=0)
+    if options.amplitude is None and not options.train and peaks.any():
+        return replace(options, amplitude=peaks.tolist())
+    return options
+
+
 def _plan(job: Job) -> tuple[Plan, int]:
     """The groups, and the most columns of snapshots for which memory suffices."""
     system, options, columns = job.dynamics.system, job.options, _COLUMNS
@@ -53,7 +77,8 @@ def _plan(job: Job) -> tuple[Plan, int]:
             _SHIFTS,
             8 * system.n_v * needs.vectors + 32 * needs.order**3 * system.comm.size,
             solver=job.farm.plan.solver,
-            groups=options.groups and min(options.groups, VARIATIONS),
+            groups=options.groups
+            and min(options.groups, FEWEST_PIECES if options.train_runs else VARIATIONS),
             bytes_per_rank=job.farm.plan.usable_bytes_per_rank,
             bytes_a_group=8 * system.n_v * needs.vectors_a_group,
         )
@@ -127,11 +152,19 @@ def _ensemble_truth(job: Job, saved: Saved | None, tried: NonlinearReference | N
     draws.time_error = min(draws.time_error, aim / 10)
     plan, columns = _plan(job)
     compression = Compression(min(columns, dynamics.system.n_v), _COMPRESSION_SHARE * aim)
-    ensemble = Ensemble(dynamics, draws, Passes(dynamics, plan, compression, job.stop, job.tell), aim)
+    passes, recordings = Passes(dynamics, plan, compression, job.stop, job.tell), None
+    runs = recorded_runs(options.train_runs, dynamics.system)
+    if runs:
+        inputs.recorded.extend(run.input for run in runs)
+        recordings = Recordings(runs, draws, lambda t: job.stop.check(dynamics.comm))
+    ensemble, recorded = Ensemble(dynamics, draws, passes, aim, recordings), [run.digest() for run in runs]
     if saved is not None:
-        ensemble.restore(saved)
+        same = dynamics.comm.bcast(are_same(saved.values.get("train_runs", []), recorded))
+        if not same and job.checkpoint is not None and job.checkpoint.values(GROUP):
+            raise job.checkpoint.refusal("with other `train_runs`")
+        ensemble.restore(saved, same)
     values: dict[str, Any] = {name: getattr(inputs, name) for name in ("bandwidth", "duration", "resonance")}
-    values |= {"problem": _problem(job), "system": digests(dynamics.system)}
+    values |= {"problem": _problem(job), "system": digests(dynamics.system), "train_runs": recorded}
 
     def state() -> Saved:
         own = ensemble.saved()
@@ -155,6 +188,8 @@ def _ensemble_truth(job: Job, saved: Saved | None, tried: NonlinearReference | N
             f"{plan.groups} group(s) and at most {plan.expected_bytes_per_rank / 2**30:.2g} GiB of arrays a "
             f"rank. A check that fails adds {VARIATIONS + CHECK_DRAWS} runs and {VARIATIONS} adjoints"
         )
+    if recordings is not None and ensemble.recorded is None:
+        job.tell(f"the recorded runs are stepped through once, and add {len(recordings.numbers)} adjoints")
     return EnsembleTruth(ensemble, _largest_order(dynamics.system, options), job.watch, keep)
 
 
@@ -165,7 +200,12 @@ def first_truth(job: Job) -> Truth:
             raise job.checkpoint.refusal("of full runs, which `check='reference'` rules out")
         return sources.reference_truth(job)
     saved = _earlier_ensemble(job)
-    if saved is None and job.options.check == "auto":
+    if job.options.train_runs:
+        if job.checkpoint is not None and job.checkpoint.values("reference"):
+            raise job.checkpoint.refusal("without `train_runs`")
+        if job.options.check == "auto":
+            job.tell("the reference model cannot follow recorded runs: checking by full runs")
+    elif saved is None and job.options.check == "auto":
         if not (oscillates(job.rightmost) and job.options.horizon):
             return sources.reference_truth(job)
         job.tell("no reference model settles on a flow that oscillates by itself: checking by full runs")

@@ -37,6 +37,7 @@ from parqb.rom.reynolds import with_last_input_as_parameter
 from parqb.system.distributed import DistributedSystem
 
 _RANGE_KEYWORDS = {"amplitude", "bandwidth", "train", "train_time", "train_steps", "horizon", "check"}
+_RANGE_KEYWORDS |= {"train_runs"}
 _MOST_CHECKS, _LAST_MARGIN = 4, 0.75
 """The last model has no second chance, so it must stay further below the target on the training runs."""
 
@@ -53,6 +54,7 @@ class Checked(Reducer):
     def validate(self, system: DistributedSystem, options: Options) -> Options:
         if options.order is None and options.error is None:
             raise InputError("give the number of states with `order`, or the accuracy with `error`")
+        options = full_runs.with_recorded_runs(system, options)
         if options.train and options.train_time is None:
             raise InputError("`train` needs `train_time`: say how long each input runs")
         if (count := np.size(np.asarray(options.amplitude))) not in (1, system.inputs):

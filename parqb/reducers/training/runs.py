@@ -9,17 +9,15 @@ import numpy as np
 
 from parqb.analysis.simulation import checked_input, trajectory
 from parqb.errors import InputError, ParqbWarning, SolverError
-from parqb.io.snapshots import MOST_SNAPSHOTS, SnapshotFile
+from parqb.io.snapshots import MOST_SNAPSHOTS, SnapshotFile, deviations
 from parqb.linearised.dynamics import Dynamics
 from parqb.parallel.failure import on_root, together
-from parqb.parallel.matrices import multiply
 from parqb.reducers.options import Options
 from parqb.signals.input import InputSignal, as_input, sampled_input
 from parqb.system.distributed import DistributedSystem
 
 _DEFAULT_STEPS = (300, 600, 1200, 2400, 4800)
 _UNRESOLVED = 0.1
-_MOST_OFF_CONSTRAINT = 0.1
 
 
 class Run(NamedTuple):
@@ -120,37 +118,13 @@ def _simulated(dynamics: Dynamics, signal: InputSignal, times: np.ndarray) -> It
 def _stored_runs(dynamics: Dynamics, file: SnapshotFile) -> Iterator[Run]:
     """A new run begins wherever the time does not advance."""
     times = np.arange(float(file.count)) if file.times is None else file.times
-    states = _deviations(dynamics, file)
+    states = deviations(dynamics, file.chunks(), f"`snapshots` {file.path}")
     for first, stop in pairwise([0, *np.flatnonzero(np.diff(times) <= 0) + 1, file.count]):
         signal = None
         if file.times is not None and file.inputs is not None and stop - first > 1:
             signal = sampled_input(times[first:stop], file.inputs[first:stop], dynamics.system.inputs)
         yield Run(times[first:stop], signal, islice(states, stop - first))
     next(states, None)
-
-
-def _deviations(dynamics: Dynamics, file: SnapshotFile) -> Iterator[np.ndarray]:
-    system, norm = dynamics.system, dynamics.velocity.norm
-    size = excess = 0.0
-    for chunk in file.chunks():
-        w = chunk - dynamics.v_steady[:, None]
-        # Single precision leaves this much of the steady flow behind.
-        size += norm(w) ** 2 + (1e-5 * norm(chunk)) ** 2
-        if dynamics.Omega is not None:
-            # The constraint tells all of u that Ω feels, so the file need not.
-            inner, defect = system.pressure.inner, multiply(system.A21, w)
-            w += (
-                dynamics.Omega
-                @ np.linalg.lstsq(inner(system.B2, system.B2), inner(system.B2, defect), 1e-14)[0]
-            )
-        projected = dynamics.constraints.project_trial(w)
-        excess += norm(w - projected) ** 2
-        yield from projected.T
-    if excess > _MOST_OFF_CONSTRAINT**2 * size:
-        raise InputError(
-            f"`snapshots` {file.path}: {(excess / size) ** 0.5:.0%} of the snapshots' motion breaks the "
-            "constraint A21 v + B2 u + g = 0. Give this system's velocities, in the order of its matrices"
-        )
 
 
 def require_data(modes: int, available: int, what: str) -> None:
