@@ -42,6 +42,7 @@ class ComparisonData:
     n_v: int
     times: np.ndarray
     u: np.ndarray
+    reduced_u: np.ndarray
     full: np.ndarray
     reduced: np.ndarray
     steady: np.ndarray

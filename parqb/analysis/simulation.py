@@ -5,7 +5,7 @@ Only rank 0 evaluates the input and the feedback.
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from parqb.analysis.stage_solves import FullProblem
 from parqb.errors import InputError
 from parqb.linearised.dynamics import Dynamics
-from parqb.parallel.failure import is_on_all_ranks, on_root, together
+from parqb.parallel.failure import on_root, together
 from parqb.parallel.matrices import multiply
 from parqb.rom.simulation import checked_vector
 from parqb.rom.trajectory import Trajectory
@@ -26,7 +26,6 @@ from parqb.stepping.global_error import global_error, global_error_warning
 SYSTEM_TOLERANCE = 5e-5
 _FIXED_STEP_NEWTON_TOLERANCE = {"direct": 1e-9, "fieldsplit": 1e-7}
 
-_Result = TypeVar("_Result")
 Watch = Callable[[float], None]
 
 
@@ -92,6 +91,17 @@ def _states(
         raise error.of("the full system", remedy) from None
 
 
+class Sample(NamedTuple):
+    """A run at one of its times."""
+
+    y: np.ndarray
+    w: np.ndarray
+    """This rank's rows of v − v_steady − Ω u."""
+    u_before: np.ndarray
+    u: np.ndarray
+    """The input before and after the feedback acts."""
+
+
 def trajectory(
     dynamics: Dynamics,
     signal: InputSignal,
@@ -99,25 +109,43 @@ def trajectory(
     *,
     tol: float | None = None,
     fixed_steps: bool = False,
-    watch: Watch = lambda t: None,
 ) -> Iterator[np.ndarray]:
-    """This rank's rows of w = v − v_steady − Ω u at each of `times`. Every rank must read it to its end.
-
-    `watch` is told the time at every step, on every rank.
-    """
+    """This rank's rows of w = v − v_steady − Ω u at each of `times`. Every rank must read it to its end."""
     tol = checked_tolerance(tol, fixed_steps, SYSTEM_TOLERANCE)
     forcing = Forcing(signal, share=partial(on_root, dynamics.comm))
     with FullProblem(dynamics, forcing, reuse=tol is not None) as problem:
-        yield from _states(problem, _own_start(dynamics), times, tol, watch)
+        yield from _states(problem, _own_start(dynamics), times, tol, lambda t: None)
 
 
-def output_at(dynamics: Dynamics, signal: InputSignal, t: float, w: np.ndarray) -> np.ndarray:
-    return _output(dynamics, Forcing(signal, share=partial(on_root, dynamics.comm)), t, w)
+def start_of(
+    dynamics: Dynamics,
+    u: object,
+    times: np.ndarray,
+    feedback: Feedback | None,
+    wiring: Wiring | None,
+    v0: ArrayLike | None,
+) -> tuple[Forcing, np.ndarray]:
+    """The input of a run, and its first w. Only rank 0's `v0` is read."""
+    comm, share = dynamics.comm, partial(on_root, dynamics.comm)
+    if comm.bcast(v0 is None):
+        return Forcing(checked_input(dynamics, u, times), feedback, share, wiring), _own_start(dynamics)
+    forcing = Forcing(_signal(dynamics, u, times), feedback, share, wiring)
+    with together(comm):
+        whole = checked_vector("v0", v0, dynamics.system.n_v) if v0 is not None and comm.rank == 0 else None
+    return forcing, _start_from(dynamics, dynamics.velocity.distribute(whole), forcing, times[0])
 
 
-def _output(dynamics: Dynamics, forcing: Forcing, t: float, w: np.ndarray) -> np.ndarray:
-    u = forcing(t)
-    return dynamics.output(w, u, u if dynamics.Ddot is None else forcing.derivative(t))
+def samples(
+    problem: FullProblem, w0: np.ndarray, times: np.ndarray, tol: float | None, watch: Watch
+) -> Iterator[Sample]:
+    """By fixed steps if `tol` is None. `watch` is told the time at every step, on every rank."""
+    dynamics, forcing = problem.dynamics, problem.forcing
+    for k, (t, w) in enumerate(zip(times, _states(problem, w0, times, tol, watch), strict=True)):
+        before = forcing(t)
+        y = dynamics.output(w, before, before if dynamics.Ddot is None else forcing.derivative(t))
+        # A jump of u moves v by Ω times itself, through an impulse of pressure. So w has no jump.
+        forcing.feed_back(times, k, y)
+        yield Sample(y, w, before, forcing(t) if forcing.closed_loop else before)
 
 
 def simulate_dynamics(
@@ -139,51 +167,25 @@ def simulate_dynamics(
     A final state that is not asked for is empty. With `warn`, an open loop's global error is checked.
     """
     system, comm, velocity = dynamics.system, dynamics.comm, dynamics.velocity
-    shared_errors: list[Exception] = []
-
-    def share(work: Callable[[], _Result]) -> _Result:
-        try:
-            return on_root(comm, work)
-        except Exception as error:
-            shared_errors.append(error)
-            raise
-
-    if comm.bcast(v0 is None):
-        forcing = Forcing(checked_input(dynamics, u, times), feedback, share, wiring)
-        w0 = _own_start(dynamics)
-    else:
-        forcing = Forcing(_signal(dynamics, u, times), feedback, share, wiring)
-        with together(comm):
-            whole = checked_vector("v0", v0, system.n_v) if v0 is not None and comm.rank == 0 else None
-        w0 = _start_from(dynamics, velocity.distribute(whole), forcing, times[0])
+    forcing, w0 = start_of(dynamics, u, times, feedback, wiring, v0)
     with together(comm):
         states = np.empty((len(times), system.n_v)) if with_states else None
-    y, applied, v = np.empty((len(times), system.outputs)), np.empty((len(times), system.inputs)), np.zeros(0)
+    y, before, applied = (np.empty((len(times), n)) for n in (system.outputs, system.inputs, system.inputs))
 
     def outputs_at(other_tol: float) -> np.ndarray:
-        states = zip(times, _states(problem, w0, times, other_tol, watch), strict=True)
-        return comm.bcast(np.array([_output(dynamics, forcing, t, w) for t, w in states]))
+        return comm.bcast(np.array([sample.y for sample in samples(problem, w0, times, other_tol, watch)]))
 
-    doubt, before = None, np.empty_like(applied)
+    v, doubt = np.zeros(0), None
     with FullProblem(dynamics, forcing, reuse=tol is not None) as problem:
-        try:
-            for k, (t, w) in enumerate(zip(times, _states(problem, w0, times, tol, watch), strict=True)):
-                y[k], before[k] = _output(dynamics, forcing, t, w), forcing(t)
-                if states is not None or (with_final_state and k == len(times) - 1):
-                    lifted = w if dynamics.Omega is None else w + dynamics.Omega @ before[k]
-                    v = velocity.replicate(dynamics.v_steady + lifted)
-                if states is not None:
-                    states[k] = v
-                # A jump of u moves v by Ω times itself, through an impulse of pressure. So w has no jump.
-                forcing.feed_back(times, k, y[k])
-                applied[k] = forcing(t)
-            if warn is not None and tol is not None and not forcing.closed_loop:
-                doubt = global_error_warning(global_error(comm.bcast(y), outputs_at, tol), tol)
-        except Exception as error:
-            # On a part of the job's ranks, only this function knows that all of them have the user's error.
-            if error in shared_errors and not is_on_all_ranks(error):
-                problem.destroy()
-            raise
+        for k, sample in enumerate(samples(problem, w0, times, tol, watch)):
+            y[k], w, before[k], applied[k] = sample
+            if states is not None or (with_final_state and k == len(times) - 1):
+                lifted = w if dynamics.Omega is None else w + dynamics.Omega @ before[k]
+                v = velocity.replicate(dynamics.v_steady + lifted)
+            if states is not None:
+                states[k] = v
+        if warn is not None and tol is not None and not forcing.closed_loop:
+            doubt = global_error_warning(global_error(comm.bcast(y), outputs_at, tol), tol)
     if warn is not None and doubt is not None:
         warn(doubt)
     return Trajectory(times, y, applied, v, states, before if forcing.closed_loop else None)

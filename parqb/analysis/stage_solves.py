@@ -8,7 +8,7 @@ import numpy as np
 
 from parqb.linearised.dynamics import Dynamics
 from parqb.linearised.structure import pencil_of
-from parqb.parallel.failure import on_root
+from parqb.parallel.failure import is_on_all_ranks, on_root
 from parqb.parallel.layout import Layout
 from parqb.parallel.lifetime import Destroyable, owned
 from parqb.parallel.machine import resources
@@ -189,3 +189,8 @@ class FullProblem(Destroyable):
 
     def destroy(self) -> None:
         destroy(self._solver, self._jacobian)
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        """The user's functions may fail on a system that has only some of the job's ranks."""
+        if error is None or is_on_all_ranks(error, self.dynamics.comm):
+            self.destroy()

@@ -25,6 +25,7 @@ from parqb.rom.model import ReducedModel
 from parqb.spectrum.operators import Controller, Operator, output_feedback, state_feedback
 from parqb.spectrum.result import Spectrum, search_facts
 from parqb.spectrum.search import check_count, rightmost_eigenvalues
+from parqb.stepping.forcing import Channels, Wiring
 from parqb.system.distributed import DistributedSystem
 from parqb.system.quadratic.sparse import SparseQuadratic
 
@@ -79,6 +80,8 @@ def closed_loop_eigenvalues(
     controller: object,
     count: int = 6,
     *,
+    actuators: Channels = None,
+    sensors: Channels = None,
     rom: ReducedModel | None = None,
     solver: Solver = "auto",
 ) -> np.ndarray:
@@ -99,6 +102,9 @@ def closed_loop_eigenvalues(
         A controller in continuous time, or a static gain D with one row for each input.
     count : int
         How many eigenvalues to find.
+    actuators, sensors : list of int or str, optional
+        The inputs that the controller sets and the outputs that it reads, in its own order, by name or by
+        number from 0. By default they are all.
     rom : ReducedModel, optional
         With a model of this system, the controller reads its state x = E⁻¹ Wᵀ E11 (v − v_steady − Ω u) in
         place of the outputs.
@@ -123,11 +129,23 @@ def closed_loop_eigenvalues(
     check_count(count)
 
     def checked() -> Controller:
-        if rom is None:
-            return _as_controller(controller, inside.outputs, inside.inputs)
-        if not isinstance(rom, ReducedModel) or rom.V is None or rom.W is None or len(rom.W) != inside.n_v:
-            raise InputError(f"`rom` must be a reduced model of this system, with bases of {inside.n_v} rows")
-        return _as_controller(controller, rom.order, inside.inputs)
+        wiring = Wiring.of("constant", actuators, sensors, system.input_names, system.output_names)
+        setting, reading = np.eye(inside.inputs)[:, wiring.actuators], np.eye(inside.outputs)[wiring.sensors]
+        if rom is not None:
+            if (
+                not isinstance(rom, ReducedModel)
+                or rom.V is None
+                or rom.W is None
+                or len(rom.W) != inside.n_v
+            ):
+                raise InputError(
+                    f"`rom` must be a reduced model of this system, with bases of {inside.n_v} rows"
+                )
+            if sensors is not None:
+                raise InputError("with `rom` the controller reads the model's state. Leave `sensors` out")
+            reading = np.eye(rom.order)
+        A, B, C, D = _as_controller(controller, len(reading), setting.shape[1])
+        return Controller(A, B @ reading, setting @ C, setting @ D @ reading)
 
     matrices, reads_outputs = on_root(inside.comm, lambda: (checked(), rom is None))
     with prepared(system, solver) as dynamics, BlasThreads(inside.comm).limited():

@@ -20,7 +20,7 @@ GRACE_SECONDS = 3.0
 INTERRUPTED_STATUS = 130
 """Death by SIGINT itself would reach the shell as 2 through mpiexec, and 2 stands for bad input."""
 _FAILED_TAG = 31_337
-_ON_ALL_RANKS = "_parqb_on_all_ranks"
+_SHARING_RANKS = "_parqb_sharing_ranks"
 
 
 def _portable(error: Exception, rank: int) -> Exception:
@@ -53,13 +53,13 @@ def together(comm: Comm, catch: type[Exception] = Exception) -> Iterator[None]:
         own = failure if comm.rank == first else None
         shared = comm.bcast(_portable(own, first) if own is not None else None, root=first)
         raised = shared if own is None else own
-        vars(raised)[_ON_ALL_RANKS] = comm.size == MPI.COMM_WORLD.size
+        vars(raised)[_SHARING_RANKS] = comm.size
         raise raised
 
 
-def is_on_all_ranks(error: BaseException) -> bool:
-    """Whether every rank is known to be raising this error, so that collective calls are still safe."""
-    return isinstance(error, ParqbError) or MPI.COMM_WORLD.size == 1 or vars(error).get(_ON_ALL_RANKS, False)
+def is_on_all_ranks(error: BaseException, comm: Comm = MPI.COMM_WORLD) -> bool:
+    """Whether every rank of `comm` is known to be raising this error, so that collective calls are safe."""
+    return isinstance(error, ParqbError) or vars(error).get(_SHARING_RANKS, 1) >= comm.size
 
 
 def on_root(comm: Comm, work: Callable[[], T]) -> T:

@@ -18,7 +18,7 @@ from parqb.rom.quadratic_form import QuadraticMap, stacked
 from parqb.rom.reynolds import at_reynolds
 from parqb.rom.simulation import MODEL_TOLERANCE, checked_vector, simulate_model, step_error
 from parqb.rom.trajectory import Trajectory
-from parqb.rom.validity import validity_warning
+from parqb.rom.validity import departure, validity_warning
 from parqb.signals.input import InputLike, as_input, input_on
 from parqb.stepping.adaptive import checked_tolerance
 from parqb.stepping.esdirk import checked_times
@@ -265,6 +265,48 @@ class ReducedModel(ModelArrays):
         )
         assert run.states is not None
         return run.states
+
+    def outside_range(
+        self, x: ArrayLike | None = None, u: ArrayLike | None = None, times: ArrayLike | None = None
+    ) -> str | None:
+        """How states or inputs leave the range that the model was checked for, by the tests of `simulate`.
+
+        Parameters
+        ----------
+        x : array of shape (r,) or (k, r), optional
+            One state, such as a filter's estimate, or one in each row.
+        u : array of shape (m,) or (k, m), optional
+            One input, or one in each row.
+        times : array of shape (k,), optional
+            The times of the rows of `u`, which is straight between them. With these its rate and the run's
+            length are tested too.
+
+        Returns
+        -------
+        str or None
+            The first cause that is found, or None within the range.
+
+        Raises
+        ------
+        InputError
+            If the model records no range of inputs, or for `x` none of states.
+
+        Examples
+        --------
+        >>> with parqb.QBSystem(A=[[-1.0]], B=[[1.0]], C=[[1.0]], H=[[-0.1]]) as system:
+        ...     rom = parqb.reduce(system, error=0.01, amplitude=1, bandwidth=2).rom
+        >>> rom.outside_range(x=[0.0], u=[0.5]) is None
+        True
+        >>> rom.outside_range(u=[3])
+        '|u1| reaches 3, above the amplitude 1'
+        """
+        states = None if x is None else _rows("x", x, self.order).reshape(-1, self.order)
+        if u is None:
+            return departure(self, states, None, None)
+        if times is None:
+            return departure(self, states, _rows("u", u, self.inputs).reshape(-1, self.inputs), None)
+        grid = checked_times(times)
+        return departure(self, states, _rows("u", u, self.inputs, beside=grid[:, None]), grid)
 
     def is_stable(self) -> bool:
         """Whether the linear part is stable.

@@ -4,7 +4,7 @@ from typing import TypedDict, cast
 
 import numpy as np
 
-from parqb.errors import ParqbError
+from parqb.errors import InputError, ParqbError
 from parqb.rom.arrays import ModelArrays, with_arrays
 from parqb.rom.simulation import simulate_model
 from parqb.rom.trajectory import RecordedInput, Trajectory
@@ -102,28 +102,30 @@ def _extent(model: ModelArrays) -> Extent:
     return cast(Extent, model.settings.get("extent") or {})
 
 
-def size_departure(model: ModelArrays, u: np.ndarray) -> str | None:
+def _size_departure(model: ModelArrays, u: np.ndarray) -> str | None:
     """How the inputs in these rows leave the model's range."""
     extent, amplitude = _extent(model), np.asarray(model.settings["range"]["amplitude"])
     bounds = zip(extent.get("least", -amplitude), extent.get("greatest", amplitude), strict=True)
     for name, values, size, (least, greatest) in zip(model.input_names, u.T, amplitude, bounds, strict=True):
-        if (peak := abs(values).max()) > _OVERSHOOT * size:
+        if (peak := abs(values).max(initial=0.0)) > _OVERSHOOT * size:
             return f"|{name}| reaches {peak:.3g}, above the amplitude {size:.3g}"
-        if (beyond := abs(values - np.clip(values, least, greatest))).max() > (_OVERSHOOT - 1) * size:
+        if (beyond := abs(values - np.clip(values, least, greatest))).max(initial=0.0) > (
+            _OVERSHOOT - 1
+        ) * size:
             worst = values[beyond.argmax()]
             return f"{name} reaches {worst:.3g}, but was checked from {least:.3g} to {greatest:.3g}"
     return None
 
 
-def input_departure(
+def _input_departure(
     model: ModelArrays, given: RecordedInput, signal: InputSignal | None, at_rest: bool
 ) -> str | None:
     """How a run's input leaves the model's range. `signal` is its part that is known between the times."""
     limits, extent, duration = model.settings["range"], _extent(model), float(np.ptp(given.times))
     if not duration:
-        return size_departure(model, given.after)
+        return _size_departure(model, given.after)
     samples, bandwidth = _even_samples(given, signal, limits["bandwidth"]), limits["bandwidth"]
-    if left := size_departure(model, np.vstack([given.values, samples])):
+    if left := _size_departure(model, np.vstack([given.values, samples])):
         return left
     # A model without an extent was promised longer runs, if it settles within its own.
     settles = duration <= 2 * limits["duration"] or -model.poles()[0].real * limits["duration"] >= 2
@@ -138,16 +140,34 @@ def input_departure(
     return None
 
 
-def state_departure(model: ModelArrays, x: np.ndarray) -> str | None:
+def _state_departure(model: ModelArrays, x: np.ndarray) -> str | None:
     """How far the states in these rows are beyond those of the checked runs, if the model records them."""
     sizes = np.asarray(_extent(model).get("states", ()))
     if len(sizes) != model.order:
         return None
     with np.errstate(over="ignore"):
-        ratios = abs(x).max(axis=0) / np.maximum(sizes, _FAINTEST_STATE * sizes.max() + 1e-300)
+        ratios = abs(x).max(axis=0, initial=0.0) / np.maximum(sizes, _FAINTEST_STATE * sizes.max() + 1e-300)
     if ratios.max() <= _LIKE_THE_STATES:
         return None
     return f"state {ratios.argmax()} reaches {ratios.max():.2g} times its largest size in the checked runs"
+
+
+def departure(
+    model: ModelArrays, x: np.ndarray | None, u: np.ndarray | None, times: np.ndarray | None
+) -> str | None:
+    """How the states and the inputs in these rows leave the model's range."""
+    if not isinstance(model.settings.get("range"), dict):
+        raise InputError("this model records no range. Only a checked model of a nonlinear system has one")
+    if x is not None and len(_extent(model).get("states", ())) != model.order:
+        raise InputError("this model records no range of states. Leave `x` out")
+    if not any(rows is not None and len(rows) for rows in (x, u)):
+        raise InputError("give a state `x`, or an input `u`")
+    left = None
+    if u is not None and times is not None:
+        left = _input_departure(model, RecordedInput(times, u, u), None, x is None or not x[:1].any())
+    elif u is not None:
+        left = _size_departure(model, u)
+    return left or (None if x is None else _state_departure(model, x))
 
 
 def _state_warning(model: ModelArrays, x: np.ndarray, closed_loop: bool) -> str | None:
@@ -155,11 +175,11 @@ def _state_warning(model: ModelArrays, x: np.ndarray, closed_loop: bool) -> str 
     elsewhere = not np.array_equal(x[0], 0 * x[0] if model.x0 is None else model.x0)
     if elsewhere and len(_extent(model).get("states", ())) != model.order:
         return "this model's error was estimated for its own initial state, and this run starts elsewhere"
-    if elsewhere and state_departure(model, x[:1]):
+    if elsewhere and _state_departure(model, x[:1]):
         return (
             "this run starts elsewhere than the states of the runs by which the model's error was estimated"
         )
-    if (elsewhere or closed_loop) and (left := state_departure(model, x)):
+    if (elsewhere or closed_loop) and (left := _state_departure(model, x)):
         return f"this run leaves the states that the model was checked for: {left}. {_LOOP_REMEDY}"
     return None
 
@@ -197,7 +217,7 @@ def validity_warning(
     closed_loop = run.inputs_before is not None
     if isinstance(model.settings.get("range"), dict):
         at_rest = run.states is not None and not run.states[0].any()
-        if left := input_departure(model, RecordedInput.of(run), signal, at_rest):
+        if left := _input_departure(model, RecordedInput.of(run), signal, at_rest):
             remedy = _LOOP_REMEDY if closed_loop else _REMEDY
             return f"the input leaves the range that this model was checked for: {left}. {remedy}"
         return None if run.states is None else _state_warning(model, run.states, closed_loop)

@@ -16,6 +16,8 @@ Feedback = Callable[[float, np.ndarray], ArrayLike]
 Channels = Sequence[int | str] | None
 T = TypeVar("T")
 
+NOT_A_FUNCTION = "`feedback` must be a function of t and y, such as lambda t, y: -K @ y"
+
 _TO_CUBIC = np.linalg.inv(np.vander(NODES))
 _POWERS = np.arange(3, -1, -1)
 # Below this share of its range, a signal's own rounding errors would look like features.
@@ -80,8 +82,14 @@ class Forcing:
 
     def _has_feedback(self) -> bool:
         if self._feedback is not None and not callable(self._feedback):
-            raise InputError("`feedback` must be a function of t and y, such as lambda t, y: -K @ y")
+            raise InputError(NOT_A_FUNCTION)
         return self._feedback is not None
+
+    def with_feedback(self, feedback: Feedback | None) -> "Forcing":
+        """For another run from the same start, on this rank alone."""
+        other = Forcing(self.signal, feedback, wiring=self.wiring)
+        other.held = self.held.copy()
+        return other
 
     def __call__(self, t: float) -> np.ndarray:
         return self._share(lambda: self._value(t)) + self._fed_back(t)

@@ -57,6 +57,15 @@ def test_small_loops_with_every_kind_of_feed_through(terms):
         assert len(closed_loop_eigenvalues(flow, named, 100)) == 16 - 4 + 3
 
 
+def test_a_loop_on_some_inputs_and_outputs():
+    arrays, (A, B, C, D) = random_arrays(), DYNAMIC
+    padded = A, B * [1, 0, 1], C * [[0], [1]], D * [[0, 0, 0], [1, 0, 1]]
+    with parqb.QBSystem(**arrays, output_names=["a", "b", "c"]) as system:
+        controller = A, B[:, [2, 0]], C[1:], D[1:, [2, 0]]
+        found = closed_loop_eigenvalues(system, controller, 8, actuators=[1], sensors=["c", 0])
+    assert_same(found, expected_eigenvalues(arrays, padded, 8))
+
+
 @pytest.mark.parametrize(
     ("controller", "solver"),
     [(DYNAMIC, "direct"), pytest.param(STATIC, "fieldsplit", marks=pytest.mark.slow)],

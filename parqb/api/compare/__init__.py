@@ -1,6 +1,6 @@
 """`parqb.compare`. Its signature and docstring declare each option, for Python and for the command."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Annotated
@@ -10,6 +10,7 @@ from parqb.api.source import SystemLike
 from parqb.files import PathLike
 
 if TYPE_CHECKING:
+    import numpy as np
     from numpy.typing import ArrayLike
 
     from parqb.api.compare.result import Comparison
@@ -25,6 +26,11 @@ def compare(
     u: object,
     times: "ArrayLike",
     *,
+    feedback: "Callable[[float, np.ndarray], ArrayLike] | None" = None,
+    hold: str = "constant",
+    actuators: Sequence[int | str] | None = None,
+    sensors: Sequence[int | str] | None = None,
+    v0: "ArrayLike | None" = None,
     horizon: Moderate | None = None,
     estimate: bool = False,
     estimate_tol: Positive | None = None,
@@ -57,6 +63,13 @@ def compare(
         As for `simulate`. Only rank 0's input and `times` count.
     times : array of shape (k,)
         The increasing times at which the outputs are compared.
+    feedback : callable, optional
+        As for `simulate`. The model runs in a loop of its own, with a deep copy of it. With a `horizon`, only
+        the system runs in a loop, and the model gets the input that was applied there.
+    hold, actuators, sensors
+        As for `simulate`.
+    v0 : array of shape (n_v,), optional
+        The velocity to start from. The model starts from its projection.
     horizon : float, optional
         Measure the error over stretches of this length. In each, the model starts from the flow's own state.
     estimate : bool
@@ -115,6 +128,11 @@ def compare(
     from parqb.api.compare.run import CompareOptions, run_comparison
 
     options = CompareOptions(
+        feedback=feedback,
+        hold=hold,
+        actuators=actuators,
+        sensors=sensors,
+        v0=v0,
         horizon=horizon and float(horizon),
         estimate=estimate,
         estimate_tol=estimate_tol,

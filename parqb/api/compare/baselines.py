@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parqb.analysis.simulation import output_at, trajectory
+from parqb.analysis.simulation import Sample, samples
+from parqb.analysis.stage_solves import FullProblem
 from parqb.api.reduce.saving import write_model
 from parqb.api.simulate import watching
 from parqb.checking.reference import storage
@@ -16,6 +17,7 @@ from parqb.checking.truth import Kept
 from parqb.errors import InputError
 from parqb.files import PathLike
 from parqb.linearised.dynamics import Dynamics
+from parqb.parallel.failure import on_root
 from parqb.parallel.messenger import Messenger
 from parqb.parallel.stopping import StopRequest
 from parqb.parallel.timing import Stopwatch
@@ -23,6 +25,7 @@ from parqb.signals.input import InputSignal
 from parqb.solvers.choice import matrix_bytes
 from parqb.solvers.farm import Farm
 from parqb.solvers.plan import plan_farm
+from parqb.stepping.forcing import Forcing
 
 
 @dataclass(frozen=True)
@@ -31,8 +34,8 @@ class Baseline:
 
     label: str
     """Its name in the plots."""
-    steps: Generator[tuple[np.ndarray, np.ndarray], None, None]
-    """At each time, the outputs and this rank's rows of w. Every rank reads it to its end."""
+    steps: Generator[Sample, None, None]
+    """Every rank reads it to its end."""
     uncertainty: float | None = None
     """Of an estimate's outputs, relative to their motion."""
     settled: bool = True
@@ -40,18 +43,19 @@ class Baseline:
 
 def full_simulation(
     dynamics: Dynamics,
-    signal: InputSignal,
+    forcing: Forcing,
+    w0: np.ndarray,
     times: np.ndarray,
     tol: float | None,
-    fixed_steps: bool,
     tell: Messenger,
 ) -> Baseline:
-    def steps() -> Generator[tuple[np.ndarray, np.ndarray], None, None]:
+    def steps() -> Generator[Sample, None, None]:
         tell(f"simulating the full system to t = {times[-1]:g}")
-        with watching(dynamics.comm, times[-1], tell.progress) as watch:
-            states = trajectory(dynamics, signal, times, tol=tol, fixed_steps=fixed_steps, watch=watch)
-            for t, w in zip(times, states, strict=True):
-                yield output_at(dynamics, signal, t, w), w
+        with (
+            watching(dynamics.comm, times[-1], tell.progress) as watch,
+            FullProblem(dynamics, forcing, reuse=tol is not None) as problem,
+        ):
+            yield from samples(problem, w0, times, tol, watch)
 
     return Baseline("full", steps())
 
@@ -87,6 +91,8 @@ def reference_run(
             f"the error could not be checked: the reference model of order {galerkin.size} did not settle "
             f"(stopped by {reference.stopped_by}). Leave `estimate` out, to simulate the full system"
         )
-    pairs = zip(estimate.outputs, estimate.x, strict=True)
-    steps = ((y, galerkin.basis @ x if with_states else x[:0]) for y, x in pairs)
+    rows = zip(
+        estimate.outputs, estimate.x, on_root(dynamics.comm, lambda: [*map(signal, times)]), strict=True
+    )
+    steps = (Sample(y, galerkin.basis @ x if with_states else x[:0], u, u) for y, x, u in rows)
     return Baseline("reference", steps, estimate.uncertainty, estimate.settled)

@@ -15,8 +15,8 @@ class Comparison(ComparisonData):
     ----------
     times : ndarray of shape (k,)
         The times of the rows of the other arrays.
-    u : ndarray of shape (k, inputs)
-        The input.
+    u, reduced_u : ndarray of shape (k, inputs)
+        The inputs of the system and of the model. They differ only if each has a loop of its own.
     full, reduced : ndarray of shape (k, outputs)
         The physical outputs y of the system, and ŷ of the model. With a `horizon`, ŷ starts anew in each
         stretch.

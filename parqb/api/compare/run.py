@@ -3,7 +3,8 @@
 import os
 import time
 import warnings
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,8 +16,9 @@ from numpy.typing import ArrayLike
 from parqb.analysis.fields import FieldRecorder
 from parqb.analysis.frequency import plotted_gains
 from parqb.analysis.provenance import check_origin, check_sizes, with_names_of
-from parqb.analysis.simulation import SYSTEM_TOLERANCE, checked_input
+from parqb.analysis.simulation import SYSTEM_TOLERANCE, Sample, start_of
 from parqb.api.compare.baselines import full_simulation, reference_run
+from parqb.api.compare.loop import OwnLoop, Replay
 from parqb.api.compare.result import Comparison
 from parqb.api.compare.stretches import ModelRuns, stretches_of
 from parqb.api.loading import SystemFile, sizes
@@ -26,6 +28,7 @@ from parqb.errors import InputError, ParqbWarning
 from parqb.files import PathLike, check_outputs, make_folder, paths_in
 from parqb.io.outputs import write_json
 from parqb.io.paraview import INDEX, series_files
+from parqb.linearised.dynamics import Dynamics
 from parqb.parallel.failure import on_root, together
 from parqb.parallel.machine import BlasThreads
 from parqb.parallel.messenger import Messenger
@@ -34,6 +37,7 @@ from parqb.rom.simulation import MODEL_TOLERANCE
 from parqb.signals.input import input_on
 from parqb.stepping.adaptive import checked_tolerance
 from parqb.stepping.esdirk import checked_times
+from parqb.stepping.forcing import NOT_A_FUNCTION, Channels, Feedback, Forcing, Wiring
 from parqb.stepping.global_error import global_error_warning
 from parqb.system.distributed import DistributedSystem
 
@@ -46,6 +50,11 @@ _FULL_SIZE_ARRAYS: dict[str, Any] = dict.fromkeys(
 class CompareOptions:
     """`parqb.compare` describes them."""
 
+    feedback: Feedback | None
+    hold: str
+    actuators: Channels
+    sensors: Channels
+    v0: ArrayLike | None
     horizon: float | None
     estimate: bool
     estimate_tol: float | None
@@ -81,6 +90,13 @@ def _check_request(options: CompareOptions, times: np.ndarray, sources: list[Pat
         warnings.warn("`field_time` is ignored, because no fields are drawn", ParqbWarning, stacklevel=4)
     if options.horizon is not None and options.estimate:
         raise InputError("`horizon` needs the flow's own states. Leave `estimate` out, to simulate it")
+    if options.estimate and (options.feedback is not None or options.v0 is not None):
+        raise InputError(
+            "an `estimate` is for a given input, from the system's own start. Leave it out, to simulate with "
+            "`feedback` or `v0`"
+        )
+    if options.feedback is not None and not callable(options.feedback):
+        raise InputError(NOT_A_FUNCTION)
     stretches_of(times, options.horizon)
     if options.estimate and len(times) < 2:
         raise InputError("an `estimate` needs at least two times")
@@ -110,6 +126,56 @@ def _has_fields(system: DistributedSystem, rom: ReducedModel, options: CompareOp
     return not missing and (options.draws_fields or options.paraview is not None)
 
 
+def _runs(
+    source: Source,
+    dynamics: Dynamics,
+    rom: ReducedModel,
+    u: object,
+    times: np.ndarray,
+    options: CompareOptions,
+) -> tuple[ModelRuns, Forcing, np.ndarray, np.ndarray]:
+    """The model's runs; and the flow's input, its first w, and the times at which it is needed.
+
+    The first stretch runs at once where it can, so that a model's failure shows before the long simulation.
+    """
+    comm, handle, feedback = dynamics.comm, source.handle, options.feedback
+    names = handle.input_names, handle.output_names
+    wiring = on_root(comm, lambda: Wiring.of(options.hold, options.actuators, options.sensors, *names))
+    closed, projects = comm.bcast((feedback is not None, options.v0 is not None))
+    stretches = on_root(comm, lambda: stretches_of(times, options.horizon, closed))
+    replay = Replay(cast(Feedback, feedback)) if closed and options.horizon is not None else None
+    flow, w0 = start_of(dynamics, u, times, replay or feedback, wiring, options.v0)
+    own = OwnLoop(flow, feedback, handle)
+    forcing_at = own.forcing if replay is None else replay.forcings(flow, times, dynamics.system.outputs)
+    tol = checked_tolerance(options.tol, options.fixed_steps, MODEL_TOLERANCE)
+    model = ModelRuns(dynamics, rom, forcing_at, times, stretches, tol, projects)
+    if replay is None:
+        model.heed(times[0], w0)
+        if closed:
+            on_root(comm, lambda: own.check_unshared(times, model.outputs, model.inputs))
+    return model, flow, w0, np.union1d(times, [stretch[0] for stretch in stretches])
+
+
+def _read_ahead(steps: Iterator[Sample], times: np.ndarray, lead: float | None) -> Iterator[Sample]:
+    """Each sample, once all up to `lead` later have been made."""
+    waiting = deque[tuple[float, Sample]]()
+    for t, sample in zip(times, steps, strict=True):
+        waiting.append((t, sample))
+        while waiting and (lead is None or t > waiting[0][0] + lead):
+            yield waiting.popleft()[1]
+    yield from (sample for _, sample in waiting)
+
+
+def _timed(steps: Generator[Sample, None, None], seconds: list[float]) -> Generator[Sample, None, None]:
+    """Appends the time that each step took."""
+    with closing(steps):
+        resumed = time.perf_counter()
+        for sample in steps:
+            seconds.append(time.perf_counter() - resumed)
+            yield sample
+            resumed = time.perf_counter()
+
+
 def _compare(
     source: Source, rom: ReducedModel, u: object, times: np.ndarray, options: CompareOptions
 ) -> Comparison:
@@ -123,39 +189,39 @@ def _compare(
 
     with prepared(source.handle, options.solver, progress=options.progress) as dynamics:
         check_origin(dynamics, rom, file, None if file is None else file.keywords.get("inputs"))
-        checked_input(dynamics, signal, times)
-        model_tol = checked_tolerance(options.tol, options.fixed_steps, MODEL_TOLERANCE)
-        model = ModelRuns(dynamics, rom, signal, times, options.horizon, model_tol)
-        reduced, inputs = model.outputs, model.inputs
+        model, flow, w0, needed = _runs(source, dynamics, rom, signal, times, options)
+        reduced, inputs = model.outputs, np.empty_like(model.inputs)
         recorder = None
         if has_fields:
             recorder = FieldRecorder(
                 dynamics,
                 times,
-                lambda step: rom.velocity(model.states[step], inputs[step]),
+                lambda step: rom.velocity(model.states[step], model.inputs[step]),
                 plotted=options.draws_fields,
                 field_time=options.field_time,
                 paraview=options.paraview,
             )
-        full, full_seconds, resumed = np.empty_like(reduced), 0.0, time.perf_counter()
+        full, began = np.empty_like(reduced), time.perf_counter()
         if options.estimate:
             baseline = reference_run(
                 dynamics, signal, times, reduced, options.estimate_tol, options.reference, tell, has_fields
             )
         else:
-            baseline = full_simulation(
-                dynamics, signal, model.needed_times, options.tol, options.fixed_steps, tell
-            )
-        with closing(baseline.steps) as steps:
-            for t, (y, w) in zip(model.needed_times, steps, strict=True):
-                full_seconds += time.perf_counter() - resumed
-                model.heed(t, w)
+            tol = checked_tolerance(options.tol, options.fixed_steps, SYSTEM_TOLERANCE)
+            baseline = full_simulation(dynamics, flow, w0, needed, tol, tell)
+        seconds = [time.perf_counter() - began]
+        with closing(_timed(baseline.steps, seconds)) as steps:
+            # The model can be given the input of the flow's loop only once that is known.
+            ahead = flow.closed_loop and options.horizon is not None
+            for t, sample in zip(
+                needed, _read_ahead(steps, needed, options.horizon if ahead else None), strict=True
+            ):
+                model.heed(t, sample.w)
                 if times[step := int(np.searchsorted(times, t))] == t:
-                    full[step] = y
+                    full[step], inputs[step] = sample.y, sample.u
                     if recorder is not None:
-                        recorder.record(step, w, inputs[step])
-                resumed = time.perf_counter()
-        if model_tol is not None:
+                        recorder.record(step, sample.w, sample.u)
+        if (model_tol := checked_tolerance(options.tol, options.fixed_steps, MODEL_TOLERANCE)) is not None:
             # Where the two agree at all, the steps' errors grow in the system as they do in the model.
             tol = options.tol or (model_tol if options.estimate else SYSTEM_TOLERANCE)
             if doubt := global_error_warning(model.step_error * tol / model_tol, tol):
@@ -165,9 +231,10 @@ def _compare(
             n_v=system.n_v,
             times=times,
             u=inputs,
+            reduced_u=model.inputs,
             full=full,
             reduced=reduced,
-            seconds=comm.bcast({"full": full_seconds, "reduced": model.seconds}),
+            seconds=comm.bcast({"full": sum(seconds), "reduced": model.seconds}),
             steady=dynamics.y0,
             horizon=options.horizon,
             mean_squares=model.mean_squares(full),
@@ -220,10 +287,11 @@ def run_comparison(
     with together(comm):
         if comm.rank == 0:
             model = _one_model(rom, system)
-            if options.horizon is not None and (model.V is None or model.W is None):
-                raise InputError(
-                    "`horizon` needs a model with its bases V and W, to project the flow's states"
-                )
+            for keyword, value in (("horizon", options.horizon), ("v0", options.v0)):
+                if value is not None and (model.V is None or model.W is None):
+                    raise InputError(
+                        f"`{keyword}` needs a model with its bases V and W, to project the flow's states"
+                    )
             _check_request(options, grid, paths_in([system, rom, u]))
     with BlasThreads(comm).limited(), resolved(system) as source:
         comparison = _compare(source, model, u, grid, options)

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,16 +12,16 @@ from parqb.linearised.projection import model_state
 from parqb.parallel.failure import on_root
 from parqb.rom.model import ReducedModel
 from parqb.rom.simulation import simulate_model, step_error
-from parqb.signals.input import InputSignal
 from parqb.stepping.forcing import Forcing
 
 _SAME_TIME = 1e-9
 
 
-def stretches_of(times: np.ndarray, horizon: float | None) -> list[np.ndarray]:
+def stretches_of(times: np.ndarray, horizon: float | None, sampled: bool = False) -> list[np.ndarray]:
     """The times of each stretch: its start, and those of `times` that follow within the horizon.
 
-    The last one ends with the run. A start that is one of `times` but for rounding becomes that one.
+    The last one ends with the run. A start that is one of `times` but for rounding becomes that one. A
+    `sampled` feedback is called at each time, so then a stretch waits for the first of `times`.
     """
     length = times[-1] - times[0]
     if horizon is None or horizon >= length:
@@ -37,46 +38,45 @@ def stretches_of(times: np.ndarray, horizon: float | None) -> list[np.ndarray]:
         within = times[
             np.searchsorted(times, start - slack) : np.searchsorted(times, start + horizon + slack)
         ]
-        stretches.append(within if within[0] <= start + slack else np.r_[start, within])
+        stretches.append(within if sampled or within[0] <= start + slack else np.r_[start, within])
     return stretches
 
 
 class ModelRuns:
     """Fills in the model's response at `times`, stretch by stretch. Only rank 0's model is read. Collective.
 
-    The first stretch runs at once, so that a model's failure shows before the long simulation.
+    `forcing_at` gives rank 0 the input of a stretch that starts at a given time. The first one starts from
+    the model's own state, unless it `projects_first`.
     """
 
     def __init__(
         self,
         dynamics: Dynamics,
         rom: ReducedModel,
-        signal: InputSignal,
+        forcing_at: Callable[[float], Forcing],
         times: np.ndarray,
-        horizon: float | None,
+        stretches: list[np.ndarray],
         tol: float | None,
+        projects_first: bool,
     ) -> None:
-        self._dynamics, self._rom, self._signal, self._times = dynamics, rom, signal, times
-        self._stretches, self._tol = on_root(dynamics.comm, lambda: stretches_of(times, horizon)), tol
+        self._dynamics, self._rom, self._forcing_at, self._times = dynamics, rom, forcing_at, times
+        self._stretches, self._tol, self._projects_first = stretches, tol, projects_first
         self.step_error = 0.0
         """The largest global error of the model's time steps, which are fixed if `tol` is None."""
-        self.needed_times = np.union1d(times, [stretch[0] for stretch in self._stretches])
-        """Those at which `heed` must see the flow."""
         system, self.seconds = dynamics.system, 0.0
         self.outputs, self.inputs = (np.zeros((len(times), n)) for n in (system.outputs, system.inputs))
         self.states = np.zeros((len(times), on_root(dynamics.comm, lambda: rom.order)))
         self._pieces: list[tuple[np.ndarray, np.ndarray]] = []
-        self._run(None)
 
     def _run(self, x0: np.ndarray | None) -> None:
         grid = self._stretches[len(self._pieces)]
 
         def simulate() -> tuple[np.ndarray, np.ndarray, np.ndarray | None, float, float]:
-            rom, forcing, tol = self._rom, Forcing(self._signal), self._tol
+            rom, forcing, tol = self._rom, self._forcing_at(grid[0]), self._tol
             own, began = np.zeros(rom.order) if rom.x0 is None else rom.x0, time.perf_counter()
             run = simulate_model(rom, forcing, grid, own if x0 is None else x0, tol)
             seconds = time.perf_counter() - began
-            doubt = 0.0 if tol is None else step_error(rom, forcing, run, tol)
+            doubt = 0.0 if tol is None or forcing.closed_loop else step_error(rom, forcing, run, tol)
             return run.outputs, run.inputs, run.states, seconds, doubt
 
         *found, seconds, doubt = on_root(self._dynamics.comm, simulate)
@@ -93,10 +93,10 @@ class ModelRuns:
     def heed(self, t: float, w: np.ndarray) -> None:
         """Run the stretch that starts at this time, if one does, from the projection of the flow's w."""
         if len(self._pieces) < len(self._stretches) and t == self._stretches[len(self._pieces)][0]:
-            dynamics = self._dynamics
-            self._run(
-                model_state(dynamics, self._rom, dynamics.velocity.collect(dynamics.v_steady + w), None)
-            )
+            dynamics, x0 = self._dynamics, None
+            if self._pieces or self._projects_first:
+                x0 = model_state(dynamics, self._rom, dynamics.velocity.collect(dynamics.v_steady + w), None)
+            self._run(x0)
 
     def mean_squares(self, full: np.ndarray) -> np.ndarray:
         """Of y − ŷ, as [stretch, output]."""

@@ -94,7 +94,8 @@ class RecordedRun:
         probe = velocity.probe(0)[:, 0]
         sizes = [2 * velocity.column_norms(v) + velocity.inner(probe, v) for v in self._chunks()]
         series = [np.concatenate(sizes), *self.input]
-        norms = [float(np.linalg.norm(values + values[::-1] / 2 + 1)) for values in series]
+        weights = np.linspace(1, 2, len(self.input.times))
+        norms = [float(np.linalg.norm(weights * values.T + 1)) for values in series]
         return velocity.comm.bcast([len(self.input.times), *norms])
 
 
