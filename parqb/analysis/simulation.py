@@ -175,17 +175,19 @@ def simulate_dynamics(
     def outputs_at(other_tol: float) -> np.ndarray:
         return comm.bcast(np.array([sample.y for sample in samples(problem, w0, times, other_tol, watch)]))
 
-    v, doubt = np.zeros(0), None
+    v, doubt, largest = np.zeros(0), None, 0.0
     with FullProblem(dynamics, forcing, reuse=tol is not None) as problem:
         for k, sample in enumerate(samples(problem, w0, times, tol, watch)):
             y[k], w, before[k], applied[k] = sample
+            largest = max(largest, velocity.norm(w))
             if states is not None or (with_final_state and k == len(times) - 1):
                 lifted = w if dynamics.Omega is None else w + dynamics.Omega @ before[k]
                 v = velocity.replicate(dynamics.v_steady + lifted)
             if states is not None:
                 states[k] = v
         if warn is not None and tol is not None and not forcing.closed_loop:
-            doubt = global_error_warning(global_error(comm.bcast(y), outputs_at, tol), tol)
+            gross = comm.bcast(float(velocity.column_norms(dynamics.Ct).max()) * largest)
+            doubt = global_error_warning(global_error(comm.bcast(y), outputs_at, tol, gross), tol)
     if warn is not None and doubt is not None:
         warn(doubt)
     return Trajectory(times, y, applied, v, states, before if forcing.closed_loop else None)

@@ -114,7 +114,7 @@ def simulate_model(
 def step_error(model: ModelArrays, forcing: Forcing, run: Trajectory, tol: float) -> float:
     """The `global_error` of a run without feedback."""
     assert run.states is not None
-    x0 = run.states[0]
+    x0, gross = run.states[0], float(abs(model.C).max(initial=0.0) * abs(run.states).max())
     return global_error(
-        run.outputs, lambda other: simulate_model(model, forcing, run.times, x0, other).outputs, tol
+        run.outputs, lambda other: simulate_model(model, forcing, run.times, x0, other).outputs, tol, gross
     )

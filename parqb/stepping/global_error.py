@@ -18,15 +18,16 @@ HARMLESS = 1e-2
 _MAGNIFICATIONS = (100.0, 10.0)
 _LOOSEST, _PROPORTIONAL_UP_TO = 3e-2, 0.05
 """Long steps damp an oscillation, so a larger gap may be all that there was to lose."""
-_ROUNDING = 1e-9
+_ROUNDING, _CANCELLED = 1e-9, 1e-13
 
 
-def global_error(y: np.ndarray, outputs_at: Callable[[float], np.ndarray], tol: float) -> float:
+def global_error(y: np.ndarray, outputs_at: Callable[[float], np.ndarray], tol: float, gross: float) -> float:
     """An estimate of max |y − exact| / max |y − y(0)|, where `outputs_at` runs at a given tolerance.
 
-    Where the looser runs are too far off to tell, a finer one decides.
+    Where the looser runs are too far off to tell, a finer one decides. `gross` is the size that the outputs
+    would have if nothing in them cancelled. Far below it they are rounding noise, and have no error to tell.
     """
-    if not (motion := abs(y - y[0]).max()) > _ROUNDING * abs(y).max():
+    if not (motion := abs(y - y[0]).max()) > max(_ROUNDING * abs(y).max(), _CANCELLED * gross):
         return 0.0
 
     def gap(other: float) -> float:

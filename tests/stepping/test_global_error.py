@@ -52,3 +52,12 @@ def test_so_are_its_system_and_the_comparison_of_the_two(recwarn, comm):
         parqb.compare(system, MODEL, 3, times, tol=3e-3)
     said = [str(warning.message) for warning in recwarn]
     assert sum("errors of the time steps grow" in message for message in said) == 2 * (comm.rank == 0)
+
+
+@pytest.mark.ranks
+def test_outputs_that_are_only_rounding_noise_pass_quietly():
+    turn, times = np.linalg.qr(np.random.default_rng(0).standard_normal((3, 3)))[0], np.linspace(0, 1, 6)
+    arrays = {"A": turn @ np.diag([-1.0, -2, -3]) @ turn.T, "B": turn[:, :1], "C": turn[:, 1:2].T}
+    assert 0 < abs(parqb.ReducedModel(E=np.eye(3), **arrays).simulate("sin(t)", times)).max() < 1e-14
+    with parqb.QBSystem(**arrays) as system:
+        assert 0 < abs(parqb.simulate(system, "sin(t)", times, tol=1e-3)).max() < 1e-14
