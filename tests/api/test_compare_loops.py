@@ -33,6 +33,7 @@ def model(flow):
     return parqb.dense_model(flow)
 
 
+@pytest.mark.slow
 def test_each_run_has_a_controller_of_its_own(flow, comm):
     rom, controller = parqb.reduce(flow, 3, tol=0.1, input_scale=0.1).rom, Integrator()
     comparison = parqb.compare(flow, rom, U, TIMES, feedback=controller, **LOOP)

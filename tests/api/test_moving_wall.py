@@ -83,6 +83,7 @@ def test_feedback_of_a_force_acts_alike_on_the_flow_and_on_its_dense_model(flow)
     assert error(run(model), run(flow)) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_ramped_loop_gives_the_forces_of_the_same_input_in_an_open_loop(flow):
     loop = {"hold": "linear", "actuators": ["blow"], "sensors": ["_speed"], "full_output": True}
     run = parqb.simulate(flow, [0, 0.2], TIMES[:4], feedback=lambda t, y: y * np.cos(9 * t), tol=1e-4, **loop)
