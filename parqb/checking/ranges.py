@@ -27,6 +27,8 @@ class Draw(NamedTuple):
     """[sample, input], evenly spaced over the range's duration."""
     share: float
     """How much of that duration the run lasts."""
+    recorded_sizes: np.ndarray | None = None
+    """For a piece of a user's run, which starts anywhere: each output's root mean square over that run."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +109,7 @@ class InputRange:
             if corner < CORNERS:
                 values, share = self._corner(random, corner, times, len(self.amplitude)), 1.0
             else:
-                values, share = self._random_input(random, times, len(self.amplitude))
+                values, share, _ = self._random_input(random, times, len(self.amplitude))
             values = values * self.amplitude
         place = (number + number // 2) % 2 if number < self.corners else random.beta(0.5, 0.5)
         return Draw(self._with_parameter(values, place), share)

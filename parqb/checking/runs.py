@@ -24,6 +24,8 @@ _MOST_STEPS = 40_000
 _STIFF_SUBSTEPS, _MOST_STIFF_HALVINGS = 8, 2
 """If so many exponential steps in an interval do not suffice, implicit ones are cheaper."""
 _LONG_DRAWS = 8
+_FIRST_TRIAL = 2**30
+"""A number that no draw reaches."""
 _TIME_ERROR = 3e-3
 """The most that halving the steps may change an output. Models are compared on the same steps, so this
 error nearly cancels, and may exceed the differences that are measured."""
@@ -105,8 +107,9 @@ class Draws:
 
     def trial_batch(self, points: np.ndarray) -> InputBatch:
         """The inputs at these points, which are not remembered."""
-        inputs = replace(self.inputs, points=dict(enumerate(points.tolist())))
-        return InputBatch(self.comm, inputs, self.seed, range(len(points)), self.intervals, self.criterion)
+        numbers = range(_FIRST_TRIAL, _FIRST_TRIAL + len(points))
+        inputs = replace(self.inputs, points=dict(zip(numbers, points.tolist(), strict=True)))
+        return InputBatch(self.comm, inputs, self.seed, numbers, self.intervals, self.criterion)
 
     def largest_state(self, form: QuadraticForm, factor: int) -> float:
         """The largest ‖x‖ in runs that last `factor` times as long: under the corners, and a few draws."""

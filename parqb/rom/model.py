@@ -18,11 +18,11 @@ from parqb.rom.quadratic_form import QuadraticMap, stacked
 from parqb.rom.reynolds import at_reynolds
 from parqb.rom.simulation import MODEL_TOLERANCE, checked_vector, simulate_model, step_error
 from parqb.rom.trajectory import Trajectory
-from parqb.rom.validity import validity_warning
+from parqb.rom.validity import departure, validity_warning
 from parqb.signals.input import InputLike, as_input, input_on
 from parqb.stepping.adaptive import checked_tolerance
 from parqb.stepping.esdirk import checked_times
-from parqb.stepping.forcing import Feedback, Forcing
+from parqb.stepping.forcing import Channels, Feedback, Forcing, Wiring
 from parqb.stepping.global_error import global_error_warning
 
 if TYPE_CHECKING:
@@ -96,6 +96,9 @@ class ReducedModel(ModelArrays):
         tol: float | None = ...,
         fixed_steps: bool = ...,
         feedback: Feedback | None = ...,
+        hold: str = ...,
+        actuators: Channels = ...,
+        sensors: Channels = ...,
         x0: ArrayLike | None = ...,
         v0: ArrayLike | None = ...,
         full_output: Literal[False] = ...,
@@ -111,6 +114,9 @@ class ReducedModel(ModelArrays):
         tol: float | None = ...,
         fixed_steps: bool = ...,
         feedback: Feedback | None = ...,
+        hold: str = ...,
+        actuators: Channels = ...,
+        sensors: Channels = ...,
         x0: ArrayLike | None = ...,
         v0: ArrayLike | None = ...,
         full_output: Literal[True],
@@ -125,6 +131,9 @@ class ReducedModel(ModelArrays):
         tol: float | None = None,
         fixed_steps: bool = False,
         feedback: Feedback | None = None,
+        hold: str = "constant",
+        actuators: Channels = None,
+        sensors: Channels = None,
         x0: ArrayLike | None = None,
         v0: ArrayLike | None = None,
         full_output: bool = False,
@@ -144,7 +153,13 @@ class ReducedModel(ModelArrays):
             Take one step from each of `times` to the next, without error control.
         feedback : callable, optional
             ``feedback(t, y)`` is called once at each of `times`, with the physical outputs. It returns one
-            number for each input, which is added to `u` and held until the next time.
+            number for each input, which is added to `u`.
+        hold : {"constant", "linear"}
+            The feedback's value is held until the next time, or is reached by then along a ramp. The ramp's
+            slope enters u', and the outputs at each of `times` have the slope of the ramp that ends there.
+        actuators, sensors : list of int or str, optional
+            The inputs that `feedback` drives and the outputs that it gets, in its own order, by name or by
+            number from 0. By default they are all.
         x0 : array of shape (r,), optional
             The state to start from, in place of the model's own.
         v0 : array of shape (n_v,), optional
@@ -176,11 +191,12 @@ class ReducedModel(ModelArrays):
             raise InputError(ONE_REYNOLDS_NUMBER.format(*limits))
         grid, tol = checked_times(times), checked_tolerance(tol, fixed_steps, MODEL_TOLERANCE)
         signal = input_on(grid, u, self.inputs, self.input_names)
-        forcing = Forcing(signal, feedback)
+        wiring = Wiring.of(hold, actuators, sensors, self.input_names, self.output_names)
+        forcing = Forcing(signal, feedback, wiring=wiring)
         run = simulate_model(
             self, forcing, grid, self._initial_state(x0, v0, forcing(grid[0])), tol, progress
         )
-        if message := validity_warning(self, run, signal if feedback is None else None, fixed_steps):
+        if message := validity_warning(self, run, signal, fixed_steps):
             warnings.warn(message, ParqbWarning, stacklevel=2)
         if (
             tol
@@ -209,6 +225,9 @@ class ReducedModel(ModelArrays):
         tol: float | None = None,
         fixed_steps: bool = False,
         feedback: Feedback | None = None,
+        hold: str = "constant",
+        actuators: Channels = None,
+        sensors: Channels = None,
         x0: ArrayLike | None = None,
         v0: ArrayLike | None = None,
     ) -> np.ndarray:
@@ -216,7 +235,7 @@ class ReducedModel(ModelArrays):
 
         Parameters
         ----------
-        u, times, tol, fixed_steps, feedback, x0, v0
+        u, times, tol, fixed_steps, feedback, hold, actuators, sensors, x0, v0
             As for `simulate`.
 
         Returns
@@ -232,10 +251,62 @@ class ReducedModel(ModelArrays):
                [0.368]])
         """
         run = self.simulate(
-            u, times, tol=tol, fixed_steps=fixed_steps, feedback=feedback, x0=x0, v0=v0, full_output=True
+            u,
+            times,
+            tol=tol,
+            fixed_steps=fixed_steps,
+            feedback=feedback,
+            hold=hold,
+            actuators=actuators,
+            sensors=sensors,
+            x0=x0,
+            v0=v0,
+            full_output=True,
         )
         assert run.states is not None
         return run.states
+
+    def outside_range(
+        self, x: ArrayLike | None = None, u: ArrayLike | None = None, times: ArrayLike | None = None
+    ) -> str | None:
+        """How states or inputs leave the range that the model was checked for, by the tests of `simulate`.
+
+        Parameters
+        ----------
+        x : array of shape (r,) or (k, r), optional
+            One state, such as a filter's estimate, or one in each row.
+        u : array of shape (m,) or (k, m), optional
+            One input, or one in each row.
+        times : array of shape (k,), optional
+            The times of the rows of `u`, which is straight between them. With these its rate and the run's
+            length are tested too.
+
+        Returns
+        -------
+        str or None
+            The first cause that is found, or None within the range.
+
+        Raises
+        ------
+        InputError
+            If the model records no range of inputs, or for `x` none of states.
+
+        Examples
+        --------
+        >>> with parqb.QBSystem(A=[[-1.0]], B=[[1.0]], C=[[1.0]], H=[[-0.1]]) as system:
+        ...     rom = parqb.reduce(system, error=0.01, amplitude=1, bandwidth=2).rom
+        >>> rom.outside_range(x=[0.0], u=[0.5]) is None
+        True
+        >>> rom.outside_range(u=[3])
+        '|u1| reaches 3, above the amplitude 1'
+        """
+        states = None if x is None else _rows("x", x, self.order).reshape(-1, self.order)
+        if u is None:
+            return departure(self, states, None, None)
+        if times is None:
+            return departure(self, states, _rows("u", u, self.inputs).reshape(-1, self.inputs), None)
+        grid = checked_times(times)
+        return departure(self, states, _rows("u", u, self.inputs, beside=grid[:, None]), grid)
 
     def is_stable(self) -> bool:
         """Whether the linear part is stable.
