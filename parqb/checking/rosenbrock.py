@@ -21,6 +21,7 @@ _SHORTEST_STEP, _MOST_STEPS = 1e-12, 200
 """In intervals, and for each interval on average. A run that needs more is taken to blow up."""
 _EXPLOSION = 1e4
 """So is one whose state grows by this factor within an interval."""
+_FLOOR = 1e-4
 
 
 def _inverses(matrices: np.ndarray) -> np.ndarray:
@@ -80,11 +81,12 @@ def integrate_stiff(
         return u[which, sample] + ((t - sample / stride) * interval)[:, None] * slope, slope
 
     with np.errstate(all="ignore"):
-        # What the largest input does in one interval gives a run its size, until it has one of its own.
+        # Until a run has a size of its own, it takes one from the linear answer to its largest input.
         forces = 2 * abs(u).max(axis=1) @ abs(form.dynamics[:, order:-1, -1].T)
         kicks = forces @ _inverses(np.eye(order) / interval - form.A).T
-        sizes = np.fmax(np.linalg.norm(kicks, axis=1), 1e-150) + np.linalg.norm(x, axis=1)
-        limits, t, lengths = _EXPLOSION * sizes, np.zeros(runs), np.ones(runs)
+        kicks, starts = np.fmax(np.linalg.norm(kicks, axis=1), 1e-140), np.linalg.norm(x, axis=1)
+        sizes, limits = _FLOOR * kicks + starts, _EXPLOSION * (kicks + starts)
+        t, lengths = np.zeros(runs), np.ones(runs)
         active, taken = np.flatnonzero(np.isfinite(sizes)), 0
         while len(active):
             each_step()
@@ -100,7 +102,8 @@ def integrate_stiff(
             moved, arrived = active[errors <= 1], active[(errors <= 1) & (h == left)]
             x[moved], t[moved] = new[errors <= 1], later[errors <= 1]
             sizes[moved] = np.maximum(sizes[moved], np.linalg.norm(x[moved], axis=1))
-            states[arrived, t[arrived].astype(int)], limits[arrived] = x[arrived], _EXPLOSION * sizes[arrived]
+            states[arrived, t[arrived].astype(int)] = x[arrived]
+            limits[arrived] = np.maximum(limits[arrived], _EXPLOSION * sizes[arrived])
             sound = (lengths > _SHORTEST_STEP) & (sizes < limits) & (taken < _MOST_STEPS * (t + 10))
             active = active[(sound & (t < intervals))[active]]
     states[~(abs(states) < 1e100)] = np.nan

@@ -4,7 +4,7 @@
 MARKER=.parqb-stack
 STAMP=.parqb-stamp
 DEBIAN_PYTHON=/usr/bin/python3
-DEBIAN_ADVICE="sudo apt-get install python3-venv python3-petsc4py-complex python3-slepc4py-complex python3-mpi4py openmpi-bin"
+DEBIAN_ADVICE="sudo apt-get install python3-venv python3-petsc4py-complex python3-mpi4py openmpi-bin"
 
 stack_folder() {
     if [[ $1 == bundled ]]; then echo "$root/.venv"; else echo "$root/.venv-$1"; fi
@@ -23,14 +23,15 @@ is_current() {
     [[ -x $folder/bin/python && -f $folder/$STAMP && $(<"$folder/$STAMP") == "$(fingerprint "$1")" ]]
 }
 
-# The folders of Debian's petsc4py and slepc4py, which are off Python's path. Complex scalars come first.
+# The folders of Debian's petsc4py, and of any slepc4py, which are off Python's path. Complex scalars come first.
 debian_paths() {
     local scalars petsc slepc
     for scalars in complex real; do
         for petsc in /usr/lib/petscdir/petsc*/*-"$scalars"/lib/python3/dist-packages; do
             slepc=${petsc//petsc/slepc}
-            if [[ -d $petsc/petsc4py && -d $slepc/slepc4py ]]; then
-                printf '%s\n' "$petsc" "$slepc"
+            if [[ -d $petsc/petsc4py ]]; then
+                printf '%s\n' "$petsc"
+                [[ ! -d $slepc/slepc4py ]] || printf '%s\n' "$slepc"
                 return
             fi
         done

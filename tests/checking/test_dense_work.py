@@ -13,6 +13,7 @@ from parqb.checking.covariances import adjoint_covariance
 from parqb.checking.exponential import integrate
 from parqb.checking.ranges import InputRange
 from parqb.checking.reference.galerkin import GalerkinModel
+from parqb.checking.rosenbrock import integrate_stiff
 from parqb.checking.runs import simulate_batch
 from parqb.linearised.dynamics import Dynamics
 from parqb.linearised.projection import project_model
@@ -59,6 +60,24 @@ def test_the_exponential_scheme_converges_to_scipys_solution(order):
     for same in (form, QuadraticForm.of(form.as_model(model))):
         np.testing.assert_allclose(same.output_changes(z), model.output(x, u(times)), atol=1e-12)
         np.testing.assert_allclose(same.jacobians(z)[3], model.jacobian(u)(times[3], x[3]), atol=1e-10)
+
+
+def test_implicit_steps_follow_a_stiff_quadratic_term_and_end_a_blow_up():
+    H = np.zeros((2, 2, 2))
+    H[0, 0, 0], H[1, 0, 1] = 1, -1e6
+    model = parqb.ReducedModel(
+        E=np.eye(2), A=[[-2, 0], [1e6, -1]], B=np.eye(2), C=np.eye(2), H=H.reshape(2, 4)
+    )
+    times, samples = np.linspace(0, 2, 11), 0.6 + 0.4 * u(np.linspace(0, 2, 2001))
+    x = solve_ivp(
+        model.rhs(lambda t: 0.6 + 0.4 * u(t)), (0, 2), [0, 0], "LSODA", times, rtol=1e-9, atol=1e-11
+    )
+    # Under u = 5, x₁ = 1 + 2 tan(2 t − atan ½) ends at t = 1.02.
+    inputs, form = np.array([samples, 5 + 0 * samples]), QuadraticForm.of(model)
+    for tolerance in (1e-3, 1e-5):
+        found = integrate_stiff(form, np.zeros((2, 2)), inputs, 0.2, 200, tolerance)
+        assert abs(found[0] - x.y.T).max() < 3 * tolerance
+    assert np.isfinite(found[1, :6]).all() and np.isnan(found[1, 6:]).all()
 
 
 @pytest.mark.ranks

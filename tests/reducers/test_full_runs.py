@@ -242,3 +242,11 @@ def test_stored_files_with_full_runs_still_serve(tmp_path, keyword, unfitted):
     file = shutil.copy(ROOT / "tests" / "data" / f"ensemble-{keyword}-v1.h5", tmp_path)
     report = reduced(STORED, error=0.2, **STORED_RANGE, **{keyword: file}).report
     assert report["converged"] and report["checked_by"] == "full" and "ensemble_steps" not in report["counts"]
+
+
+@pytest.mark.slow
+def test_the_default_band_of_the_step_holds_the_peak_of_its_gain():
+    with parqb.load_system(ROOT / "run_examples" / "step.toml") as system:
+        words = lines_until("inputs up to", system, error=0.1, amplitude=0.05)[-1].split()
+    # The gain peaks at 1.25, and the flow takes about 30 time units to reach the far sensor.
+    assert 1.4 < float(words[7]) < 4 and 60 < float(words[-1]) < 300
