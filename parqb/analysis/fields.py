@@ -32,10 +32,10 @@ class FieldRecorder:
         system = dynamics.system
         self._dynamics, self._times, self._reduced_velocity = dynamics, times, reduced_velocity
         self._plotted, self._field_time, self._exported = plotted, field_time, paraview is not None
-        self._collect, self._root = system.velocity.collect, system.comm.rank == 0
+        self._collect, self._root = system.collect, system.comm.rank == 0
         self._best, self._step, self._kept = -np.inf, 0, np.zeros(0)
         coordinates, components = (
-            None if array is None else self._collect(array)
+            None if array is None else system.velocity.collect(array)
             for array in (system.coordinates, system.components)
         )
 

@@ -56,10 +56,11 @@ def with_names_of(system: DistributedSystem, rom: ReducedModel) -> ReducedModel:
     return replace(rom, input_names=input_names or rom.input_names, output_names=output_names)
 
 
-def _compare_steady_states(rom: ReducedModel, steady: np.ndarray) -> None:
+def _compare_steady_states(rom: ReducedModel, steady: np.ndarray, units: np.ndarray) -> None:
     if not isinstance(rom, ReducedModel) or rom.v_steady is None or rom.v_steady.shape != steady.shape:
         return
-    gap, size = np.linalg.norm(rom.v_steady - steady), max(map(np.linalg.norm, (steady, rom.v_steady)))
+    own = rom.v_steady / units
+    gap, size = np.linalg.norm(own - steady), max(map(np.linalg.norm, (steady, own)))
     if gap > (_SAME_IN_A_FAMILY if "at_reynolds" in rom.settings else _SAME) * size:
         raise InputError(
             f"the reduced model's steady state differs from the system's by {gap / size:.1%}. {_remedy(rom)}"
@@ -69,7 +70,8 @@ def _compare_steady_states(rom: ReducedModel, steady: np.ndarray) -> None:
 def check_steady_state(dynamics: Dynamics, rom: ReducedModel) -> None:
     """Refuse rank 0's model if it is about another steady state. Collective."""
     steady = dynamics.velocity.collect(dynamics.v_steady)
-    on_root(dynamics.comm, lambda: _compare_steady_states(rom, steady))
+    units = dynamics.system.collect(np.ones_like(dynamics.v_steady))
+    on_root(dynamics.comm, lambda: _compare_steady_states(rom, steady, units))
 
 
 def _foreign_matrices(dynamics: Dynamics, rom: ReducedModel) -> list[str]:
@@ -85,7 +87,7 @@ def _foreign_matrices(dynamics: Dynamics, rom: ReducedModel) -> list[str]:
         return [z.T @ rom.A @ x, z.T @ rom.B, (rom.C @ x).T]
 
     recorded = on_root(dynamics.comm, sketch)
-    V, W = velocity.distribute(trial), velocity.distribute(test)
+    V, W = dynamics.system.distribute(trial), dynamics.system.distribute(test, test=True)
     products = {"A": (W, multiply(dynamics.A, V)), "B": (W, dynamics.B), "C": (V, dynamics.Ct)}
     foreign = []
     for (name, (basis, block)), own in zip(products.items(), recorded, strict=True):

@@ -132,7 +132,7 @@ def start_of(
     forcing = Forcing(_signal(dynamics, u, times), feedback, share, wiring)
     with together(comm):
         whole = checked_vector("v0", v0, dynamics.system.n_v) if v0 is not None and comm.rank == 0 else None
-    return forcing, _start_from(dynamics, dynamics.velocity.distribute(whole), forcing, times[0])
+    return forcing, _start_from(dynamics, dynamics.system.distribute(whole), forcing, times[0])
 
 
 def samples(
@@ -182,7 +182,7 @@ def simulate_dynamics(
             largest = max(largest, velocity.norm(w))
             if states is not None or (with_final_state and k == len(times) - 1):
                 lifted = w if dynamics.Omega is None else w + dynamics.Omega @ before[k]
-                v = velocity.replicate(dynamics.v_steady + lifted)
+                v = velocity.replicate(system.units.to_user(dynamics.v_steady + lifted))
             if states is not None:
                 states[k] = v
         if warn is not None and tol is not None and not forcing.closed_loop:

@@ -6,8 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from parqb.errors import InputError, SolverError
+from parqb.rom.arrays import inverse_mass
 from parqb.rom.model import ReducedModel
-from parqb.rom.norms import POLE_ROUNDING, h2_norm, truncated_h2_distance, truncated_h2_norm
+from parqb.rom.norms import h2_norm, truncated_h2_distance, truncated_h2_norm
+from parqb.rom.poles import with_rounding
 
 _OPTIONAL_TERMS = ("H", "N", "Buu", "f", "x0", "CH", "CN", "D", "Duu", "Ddot")
 
@@ -55,8 +57,9 @@ def _convergence_facts(model: ReducedModel) -> dict[str, object]:
 
 
 def model_facts(model: ReducedModel, count: int | None, other: ReducedModel | None) -> dict[str, object]:
-    distance, poles = distance_facts(model, other), model.poles()
-    poles = np.where(abs(poles.real) <= POLE_ROUNDING * abs(poles).max(), poles - poles.real, poles)
+    distance = distance_facts(model, other)
+    poles, noise = with_rounding(inverse_mass(model.E) @ model.A)
+    poles = np.sort(np.where(abs(poles.real) <= noise, poles - poles.real, poles))[::-1]
     return {
         "kind": "reduced model",
         "order": model.order,

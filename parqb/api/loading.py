@@ -152,7 +152,7 @@ def save_system(system: QBSystem | LinearisedSystem, path: File) -> None:
     rows = inside.to_rows()
     if isinstance(system, LinearisedSystem):
         share = Layout.even(inside.comm, inside.n_v)
-        rows.steady_guess = inside.velocity.restore(system._dynamics.v_steady, share)
+        rows.steady_guess = inside.velocity.restore(inside.units.to_user(system._dynamics.v_steady), share)
     write_system_file(path, rows, inside.comm)
     on_root(inside.comm, lambda: warn_of_suffix(path))
 

@@ -309,7 +309,8 @@ class LinearisedSystem(_Collective):
         ndarray of shape (n_v,)
             The whole vector, on every rank.
         """
-        return self._dynamics.velocity.replicate(self._dynamics.v_steady)
+        dynamics = self._dynamics
+        return dynamics.velocity.replicate(dynamics.system.units.to_user(dynamics.v_steady))
 
     def project(self, rom: "ReducedModel", v: "ArrayLike", u: "ArrayLike | None" = None) -> "np.ndarray":
         """The state of a reduced model that stands for a velocity: x = E⁻¹ Wᵀ E11 (v − v_steady − Ω u).

@@ -21,11 +21,13 @@ from parqb.parallel.matrices import multiply
 from parqb.parallel.messenger import Messenger
 from parqb.system.distributed import DistributedSystem
 from parqb.system.numbering import Numbering
+from parqb.system.units import Units
 
 FORMAT = "parqb-checkpoint"
 VERSION = 1
 
 _REMEDY = "Name another `checkpoint`, or delete this one to start afresh"
+_RESCALED = "the equilibrated "
 _ROUNDING = 1e-9
 """Sums over millions of rows differ by far less between rank counts and file formats."""
 _STEADY_ACCURACY = 1e-5
@@ -82,27 +84,32 @@ def _digest(layout: Numbering, vector: np.ndarray) -> list[float]:
     return [float(layout.inner(_wave(layout.own, 2), vector)), layout.norm(vector)]
 
 
-def fingerprint(system: DistributedSystem) -> dict[str, list[float]]:
+def fingerprint(system: DistributedSystem, *, as_held: bool = False) -> dict[str, list[float]]:
     """For each array: its action on fixed vectors, tested with another, and the size of that action.
 
-    Unlike a hash, this survives the rounding by which rank counts and file formats differ.
+    Unlike a hash, this survives the rounding by which rank counts and file formats differ. It is in the
+    user's units, or in those in which the system is held.
     """
     velocity, pressure = system.velocity, system.pressure
-    v, p, u = _wave(velocity.own, 1), _wave(pressure.own, 1), _wave(np.arange(system.inputs), 1)
-    y = _wave(np.arange(system.outputs), 1)
+    of_v, of_p = (Units(), Units()) if as_held else (system.units, system.pressure_units)
+    v, p = of_v.from_user(_wave(velocity.own, 1)), of_p.from_user(_wave(pressure.own, 1))
+    u, y = _wave(np.arange(system.inputs), 1), _wave(np.arange(system.outputs), 1)
     zero = np.zeros_like(v)
-    on_velocity = {
+    forces = {
         "E11": multiply(system.E11, v),
         "A11": multiply(system.A11, v),
         "A12": multiply(system.A12, p),
         "H": zero if system.H is None else system.H.apply(v, v),
         "N": sum((weight * multiply(N, v) for weight, N in zip(u, system.N, strict=False)), zero),
         "B1": system.B1 @ u,
-        "C1": y @ system.C1,
         "f": system.f,
-        "v0": zero if system.v0 is None else system.v0,
     }
-    on_pressure = {"A21": multiply(system.A21, v), "B2": system.B2 @ u, "C2": y @ system.C2, "g": system.g}
+    defects = {"A21": multiply(system.A21, v), "B2": system.B2 @ u, "g": system.g}
+    on_velocity = {name: of_v.from_user(force, test=True) for name, force in forces.items()}
+    on_velocity["C1"] = of_v.from_user(y @ system.C1)
+    on_velocity["v0"] = zero if system.v0 is None else of_v.to_user(system.v0)
+    on_pressure = {name: of_p.from_user(defect, test=True) for name, defect in defects.items()}
+    on_pressure["C2"] = of_p.from_user(y @ system.C2)
     return {
         name: _digest(layout, image)
         for layout, images in ((velocity, on_velocity), (pressure, on_pressure))
@@ -126,6 +133,8 @@ def _later_arrays(system: DistributedSystem) -> dict[str, list[float]]:
         found["the Reynolds numbers"] = [
             float(x) for x in (*(viscous.reynolds_range or ()), viscous.reynolds)
         ]
+    if system.units.scales is not None:  # The saved vectors are in these units, and small entries count.
+        found |= {_RESCALED + name: digest for name, digest in fingerprint(system, as_held=True).items()}
     return found
 
 
@@ -285,11 +294,14 @@ class Checkpoint:
             saved, own = json.loads(file["identity"][()]), self._identity
             # The first release refused a feed-through, and made no use of a viscous part.
             unused = {name: digest for name, digest in own["later_arrays"].items() if name != "D"}
+            unused = {name: digest for name, digest in unused.items() if not name.startswith(_RESCALED)}
             differing = _differing(
                 own["arrays"] | own["later_arrays"], saved["arrays"] | saved.get("later_arrays", unused)
             )
             if saved["sizes"] != own["sizes"]:
                 raise self.refusal("of another system: its sizes differ")
+            if _RESCALED + "E11" in own["later_arrays"].keys() - saved.get("later_arrays", {}).keys():
+                raise self.refusal("of another system, or of a release that did not equilibrate this one")
             if differing:
                 raise self.refusal(f"of another system: it differs in {', '.join(differing)}")
             if (method := saved.get("method", "tqb-irka")) != own["method"]:

@@ -106,7 +106,7 @@ class SnapshotFile:
                         raise InputError(
                             f"snapshot {first + broken[0]} (from 0) holds NaN or infinity. Leave it out"
                         )
-                yield self._system.velocity.take(block)
+                yield self._system.units.from_user(self._system.velocity.take(block))
 
 
 def deviations(dynamics: Dynamics, chunks: Iterable[np.ndarray], origin: str) -> Iterator[np.ndarray]:

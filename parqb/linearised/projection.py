@@ -124,9 +124,11 @@ def model_state(dynamics: Dynamics, rom: ReducedModel, v: ArrayLike, u: ArrayLik
         x = weighted.T @ rom.W @ inverse_mass(rom.E).T
         if not rom.W[:, -1].any():
             # The state that carries v0 has no test vector. It takes what the others leave in its direction.
-            x[..., -1] = (deviation - x @ rom.V.T) @ rom.V[:, -1]
+            x[..., -1] = (deviation - x @ rom.V.T) @ (rom.V[:, -1] / sizes**2)
         return x
 
     on_root(dynamics.comm, check)
-    weighted = velocity.collect(multiply(dynamics.E, velocity.distribute(deviation.T)))
+    force = multiply(dynamics.E, system.distribute(deviation.T))
+    weighted = velocity.collect(system.units.from_user(force, test=True))
+    sizes = system.collect(np.ones(velocity.local_size))
     return on_root(dynamics.comm, solve)

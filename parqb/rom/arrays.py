@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 
 from parqb.errors import InputError
 from parqb.names import are_given, checked_names, numbered
+from parqb.rom.poles import eigenvalues
 
 REQUIRED = ("E", "A", "B", "C")
 # r states, m inputs, p outputs, n_v velocity unknowns, d space dimensions.
@@ -139,7 +140,7 @@ class ModelArrays:
         >>> rom.poles()
         array([-2.+0.j])
         """
-        poles = np.linalg.eigvals(inverse_mass(self.E) @ self.A).astype(complex)
+        poles = eigenvalues(inverse_mass(self.E) @ self.A)
         return np.sort(poles)[::-1].copy()
 
 

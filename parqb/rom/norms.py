@@ -15,10 +15,13 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import lapack, schur
+from scipy.linalg import lapack, matrix_balance, rsf2csf, schur, solve_triangular
+from scipy.sparse import csr_matrix
 
 from parqb.errors import InputError, SolverError
 from parqb.rom.arrays import checked_shapes, inverse_mass, real_array
+from parqb.rom.equilibration import LOPSIDED, Tensor, WholeSystem, equilibrate
+from parqb.rom.poles import POLE_ROUNDING, fastest_first, with_rounding
 
 __all__ = [
     "Gramians",
@@ -31,8 +34,6 @@ __all__ = [
 
 # Directions of a Gramian this far below its largest are rounding error.
 RANK_TOLERANCE = 1e-15
-# A pole whose real part is this far below the largest pole's size lies on the imaginary axis, to rounding.
-POLE_ROUNDING = 1e-14
 MAX_ITERATIONS = 2000
 MAX_GROWING_ITERATIONS = 50
 
@@ -62,10 +63,15 @@ class Realisation:
     """The system multiplied by E⁻¹, with the real Schur form E⁻¹ A = U T Uᵀ.
 
     H stays as it came: E⁻¹ and the symmetrisation cost less after a contraction has shrunk it.
+    With `any_units`, badly scaled states are replaced by x / `units`.
     """
 
-    def __init__(self, model: QuadraticBilinear, assume_symmetric: bool) -> None:
+    def __init__(self, model: QuadraticBilinear, assume_symmetric: bool, *, any_units: bool = False) -> None:
         arrays = _checked_arrays(model)
+        self.units = self.equation_factors = np.ones(len(arrays["A"]))
+        if any_units and (scales := _scales(arrays)) is not None:
+            self.equation_factors, self.units = scales
+            arrays = _rescaled(arrays, *scales)
         self.inverse_E = inverse_mass(arrays["E"])
         self.order, self.inputs = arrays["B"].shape
         Buu = arrays.get("Buu", np.zeros((self.order, 0)))
@@ -74,11 +80,15 @@ class Realisation:
         self.N = self.inverse_E @ arrays["N"] if "N" in arrays else None
         self.H = arrays["H"].reshape((self.order,) * 3) if "H" in arrays else None
         self.assume_symmetric = assume_symmetric
-        self.T, self.U = schur(self.inverse_E @ arrays["A"])
+        A = self.inverse_E @ arrays["A"]
+        order = fastest_first(A)
+        self.T, U = schur(A[np.ix_(order, order)])
+        self.U = U[np.argsort(order)]
         # A 2 × 2 block of the Schur form has the real part of its pair on the diagonal.
         abscissa = self.T.diagonal().max()
         frequencies = np.sqrt(abs(self.T.diagonal(1))) * np.sqrt(abs(self.T.diagonal(-1)))
-        if abscissa >= -POLE_ROUNDING * frequencies.max(initial=abs(self.T.diagonal()).max()):
+        is_doubtful = abscissa >= -POLE_ROUNDING * frequencies.max(initial=abs(self.T.diagonal()).max())
+        if abscissa >= 0 or (is_doubtful and not _is_stable(A, abscissa)):
             rounding = ", which is zero to rounding" * bool(abscissa < 0)
             raise InputError(
                 f"the model is unstable (a pole has real part {abscissa:.3g}{rounding}), so it has no "
@@ -136,13 +146,14 @@ def truncated_gramians(model: QuadraticBilinear, *, assume_symmetric: bool = Fal
     >>> parqb.truncated_gramians(rom)
     Gramians(P=array([[0.25]]), Q=array([[4.]]))
     """
-    system = Realisation(model, assume_symmetric)
+    system = Realisation(model, assume_symmetric, any_units=True)
     input_source, output_source = system.B @ system.B.T, system.C.T @ system.C
     P1 = solve_sylvester(system, system, input_source)
     Q1 = solve_sylvester(system, system, output_source, adjoint=True)
     P = solve_sylvester(system, system, input_source + _nonlinear_source(system, system, P1))
     Q = solve_sylvester(system, system, output_source + _adjoint_source(system, P1, Q1), adjoint=True)
     Q = system.inverse_E.T @ Q @ system.inverse_E
+    P, Q = P * np.outer(*[system.units] * 2), Q * np.outer(*[system.equation_factors] * 2)
     return Gramians((P + P.T) / 2, (Q + Q.T) / 2)
 
 
@@ -167,7 +178,7 @@ def truncated_h2_norm(model: QuadraticBilinear, *, assume_symmetric: bool = Fals
     >>> round(parqb.truncated_h2_norm(rom), 3)
     2.062
     """
-    system = Realisation(model, assume_symmetric)
+    system = Realisation(model, assume_symmetric, any_units=True)
     return _root(_inner_product(system, system))
 
 
@@ -197,7 +208,7 @@ def truncated_h2_distance(
     >>> round(parqb.truncated_h2_distance(rom, linear), 3)
     0.5
     """
-    first, second = Realisation(a, assume_symmetric), Realisation(b, assume_symmetric)
+    first, second = (Realisation(model, assume_symmetric, any_units=True) for model in (a, b))
     if (first.inputs, len(first.C)) != (second.inputs, len(second.C)):
         raise InputError(
             f"one model has {first.inputs} inputs and {len(first.C)} outputs, the other {second.inputs} "
@@ -232,7 +243,7 @@ def h2_norm(model: QuadraticBilinear, *, assume_symmetric: bool = False) -> floa
     >>> round(parqb.h2_norm(rom), 3)
     2.071
     """
-    system = Realisation(model, assume_symmetric)
+    system = Realisation(model, assume_symmetric, any_units=True)
     linear = P = solve_sylvester(system, system, system.B @ system.B.T)
     last_rise, growing = np.inf, 0
     with np.errstate(all="ignore"):
@@ -304,9 +315,50 @@ def solve_sylvester(a: Realisation, b: Realisation, source: np.ndarray, adjoint:
     """
     left, right = ("T", "N") if adjoint else ("N", "T")
     X, scale, perturbed = lapack.dtrsyl(a.T, b.T, a.U.T @ source @ b.U, trana=left, tranb=right)
-    if perturbed:
-        raise InputError("the model is unstable to working precision: a pole lies on the imaginary axis")
+    if perturbed:  # LAPACK has moved slow poles that lie within the rounding of the fastest.
+        return _by_columns(a, b, source, adjoint)
     return a.U @ (X / -scale) @ b.U.T
+
+
+def _by_columns(a: Realisation, b: Realisation, source: np.ndarray, adjoint: bool) -> np.ndarray:
+    (S, U), (T, V) = rsf2csf(a.T, a.U), rsf2csf(b.T, b.U)
+    if adjoint:  # The reverse order makes the conjugate transposes upper triangular again.
+        S, T, U, V = S.conj().T[::-1, ::-1], T.conj().T[::-1, ::-1], U[:, ::-1], V[:, ::-1]
+    X = -U.conj().T @ source @ V
+    for j in reversed(range(len(T))):
+        known = X[:, j + 1 :] @ T[j, j + 1 :].conj()
+        X[:, j] = solve_triangular(S + T[j, j].conj() * np.eye(len(S)), X[:, j] - known, check_finite=False)
+    return (U @ X @ V.conj().T).real
+
+
+def _is_stable(A: np.ndarray, abscissa: float) -> bool:
+    """Whether no pole is on the axis to its own rounding, and the Schur form has found the rightmost."""
+    poles, noise = with_rounding(A)
+    return bool((poles.real < -noise).all() and np.isclose(poles.real.max(), abscissa, 1e-3, 0))
+
+
+def _scales(arrays: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray] | None:
+    """Factors for the equations and units for the states, if they are badly scaled."""
+    A, H, order = inverse_mass(arrays["E"]) @ arrays["A"], None, len(arrays["A"])
+    balancing = matrix_balance(A, permute=False, separate=True)[1][0]
+    sizes = abs(A) * balancing / balancing[:, None]
+    # Where every state acts on every other, A alone shows their units.
+    if sizes.min() > 1e-12 * sizes.max() and balancing.max() <= LOPSIDED * balancing.min():
+        return None
+    if "H" in arrays:
+        tensor = arrays["H"].reshape((order,) * 3)
+        H = Tensor(*tensor.nonzero(), tensor[tensor != 0])
+    E11, A11, *N = map(csr_matrix, (arrays["E"], arrays["A"], *arrays.get("N", ())))
+    A12, forces = csr_matrix((order, 0)), list(arrays["Buu"].T) if "Buu" in arrays else []
+    return equilibrate(WholeSystem(E11, A11, A12, A12.T.tocsr(), arrays["B"], arrays["C"], H, N, forces))
+
+
+def _rescaled(arrays: dict[str, np.ndarray], factors: np.ndarray, units: np.ndarray) -> dict[str, np.ndarray]:
+    columns = {"B": 1.0, "Buu": 1.0, "H": np.kron(units, units)}
+    return {
+        name: array * columns.get(name, units) * (1.0 if name == "C" else factors[:, None])
+        for name, array in arrays.items()
+    }
 
 
 def _checked_arrays(model: QuadraticBilinear) -> dict[str, np.ndarray]:

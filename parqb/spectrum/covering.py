@@ -17,7 +17,7 @@ import numpy as np
 from parqb.errors import SolverError
 from parqb.parallel.failure import on_root
 from parqb.parallel.qr import qr
-from parqb.rom.norms import POLE_ROUNDING
+from parqb.rom.poles import POLE_ROUNDING
 from parqb.solvers.choice import make_solver
 from parqb.solvers.shifted import TIGHT, ShiftedSolver
 from parqb.spectrum.krylov import RationalKrylov, Relation

@@ -133,10 +133,10 @@ def state_feedback(dynamics: Dynamics, controller: Controller, rom: ReducedModel
     """Measure the state x = E⁻¹ Wᵀ E11 w of rank 0's model, as `model_state` defines it."""
     comm, velocity = dynamics.comm, dynamics.velocity
     check_steady_state(dynamics, rom)
-    tests = velocity.distribute(rom.W if comm.rank == 0 else None)
+    tests = dynamics.system.distribute(rom.W if comm.rank == 0 else None, test=True)
     M = multiply(dynamics.E, tests, transpose=True) @ on_root(comm, lambda: inverse_mass(rom.E)).T
     if not velocity.norm(tests[:, -1]):
-        V = velocity.distribute(rom.V if comm.rank == 0 else None)
+        V = dynamics.system.distribute(rom.V if comm.rank == 0 else None)
         M[:, -1] = V[:, -1] - M @ velocity.inner(V, V[:, -1])
     return Feedback(controller, M, np.zeros((M.shape[1], dynamics.system.inputs)))
 

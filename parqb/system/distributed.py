@@ -19,6 +19,7 @@ from parqb.system.quadratic.element import ElementQuadratic
 from parqb.system.quadratic.interface import Quadratic
 from parqb.system.quadratic.sparse import SparseQuadratic
 from parqb.system.rows import ElementForm, SystemRows, Triplets, ViscousPart
+from parqb.system.units import Scales, Units, choose_scales, rescaled
 
 
 def _quadratic(velocity: Numbering, H: Triplets | ElementForm | None) -> Quadratic | None:
@@ -37,10 +38,11 @@ class DistributedSystem(Destroyable):
     """The arrays of a system, with the unknowns renumbered so that each rank owns neighbouring ones.
 
     Matrices are PETSc's, and dense arrays hold this rank's rows. `velocity` and `pressure` translate to the
-    user's order.
+    user's order. A badly scaled system is held in other units, unless it is to stay `as_given`, and `units`
+    and `pressure_units` translate those.
     """
 
-    def __init__(self, rows: SystemRows, comm: Comm) -> None:
+    def __init__(self, rows: SystemRows, comm: Comm, *, as_given: bool = False) -> None:
         guard_uncaught_errors()
         self.comm = comm
         self.inputs, self.outputs = rows.B1.shape[1], rows.C1.shape[0]
@@ -48,6 +50,9 @@ class DistributedSystem(Destroyable):
         self.output_names = checked_names("output_names", rows.output_names, self.outputs)
         fixed = fix_constant_pressure(comm, rows)
         self.pressure_fixed, rows = fixed is not None, fixed or rows
+        self._given: SystemRows | None = None
+        if scales := None if as_given else choose_scales(comm, rows):
+            self._given, rows = copy.deepcopy(rows), rescaled(comm, rows, *scales)
         velocity, pressure = (Numbering(comm, ranks) for ranks in partition(comm, rows.A11, rows.A12))
         self.velocity, self.pressure = velocity, pressure
         self.n_v, self.n_p = velocity.size, pressure.size
@@ -55,6 +60,10 @@ class DistributedSystem(Destroyable):
         A11 = velocity.take_sparse(rows.A11, velocity)
         if velocity.reorder(local_order(A11[:, velocity.start : velocity.stop])):
             A11 = velocity.take_sparse(rows.A11, velocity)
+        self.units, self.pressure_units = (
+            Units(scales and Scales(*(factors[side.own] for factors in scales[k])))
+            for k, side in enumerate((velocity, pressure))
+        )
         self.A11 = to_petsc(A11, velocity)
         del A11
         self.E11, *self.N = (
@@ -78,8 +87,18 @@ class DistributedSystem(Destroyable):
             A_visc = to_petsc(velocity.take_sparse(rows.viscous.A, velocity), velocity)
             self.viscous = replace(rows.viscous, A=A_visc, f=velocity.take(rows.viscous.f))
 
+    def collect(self, block: np.ndarray, *, test: bool = False) -> np.ndarray:
+        """States or `test` vectors on rank 0, in the user's order and units."""
+        return self.velocity.collect(self.units.to_user(block, test=test))
+
+    def distribute(self, whole: np.ndarray | None, *, test: bool = False) -> np.ndarray:
+        """Undo `collect`."""
+        return self.units.from_user(self.velocity.distribute(whole), test=test)
+
     def to_rows(self) -> SystemRows:
-        """An even share of the rows, back in the user's order."""
+        """A share of the rows, back in the user's order and units."""
+        if self._given is not None:
+            return replace(self._given)
         velocity, pressure = self.velocity, self.pressure
         own_v, own_p = Layout.even(self.comm, self.n_v), Layout.even(self.comm, self.n_p)
         E11, A11, *N = (
@@ -125,6 +144,10 @@ class DistributedSystem(Destroyable):
         own, velocity, pressure = copy.copy(self), self.velocity, self.pressure
         own.comm = groups.comm
         own.velocity, own.pressure = (side.regrouped(groups.layout(side)) for side in (velocity, pressure))
+        own.units, own.pressure_units = (
+            Units(units.scales and Scales(*(groups.rows(side, factors) for factors in units.scales)))
+            for side, units in ((velocity, self.units), (pressure, self.pressure_units))
+        )
         own.E11, own.A11, *own.N = (
             groups.matrix(M, velocity, velocity) for M in (self.E11, self.A11, *self.N)
         )

@@ -95,7 +95,7 @@ class ModelRuns:
         if len(self._pieces) < len(self._stretches) and t == self._stretches[len(self._pieces)][0]:
             dynamics, x0 = self._dynamics, None
             if self._pieces or self._projects_first:
-                x0 = model_state(dynamics, self._rom, dynamics.velocity.collect(dynamics.v_steady + w), None)
+                x0 = model_state(dynamics, self._rom, dynamics.system.collect(dynamics.v_steady + w), None)
             self._run(x0)
 
     def mean_squares(self, full: np.ndarray) -> np.ndarray:

@@ -89,6 +89,8 @@ def velocity_rows(dynamics: Dynamics, bases: Bases) -> dict[str, np.ndarray]:
     """This rank's rows of the arrays that rebuild the velocity, by their names in the model."""
     system = dynamics.system
     own = {"V": bases[0], "W": bases[1], "v_steady": dynamics.v_steady, "Omega": dynamics.Omega}
+    to_user = system.units.to_user
+    own = {name: to_user(rows, test=name == "W") for name, rows in own.items() if rows is not None}
     own |= {"coordinates": system.coordinates, "components": system.components}
     return {name: rows for name, rows in own.items() if rows is not None}
 

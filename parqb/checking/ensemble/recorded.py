@@ -83,7 +83,7 @@ class RecordedRun:
             return
         states = getattr(self._run, "states", None) if self._system.comm.rank == 0 else None
         for first in range(0, len(self.input.times), CHUNK):
-            yield self._system.velocity.distribute(None if states is None else states[first:][:CHUNK].T)
+            yield self._system.distribute(None if states is None else states[first:][:CHUNK].T)
 
     def states(self, dynamics: Dynamics) -> Iterator[np.ndarray]:
         return deviations(dynamics, self._chunks(), self.label)

@@ -9,10 +9,12 @@ from parqb.linearised.subspace import Columns, fill_border, new_directions
 from parqb.parallel.matrices import multiply, to_rows
 from parqb.parallel.runtime import Mat
 from parqb.parallel.timing import Stopwatch
+from parqb.rom.arrays import inverse_mass
 from parqb.rom.model import ReducedModel
 
 _DEPENDENT = 1e-9
 """A direction is rounding error if orthogonalisation leaves less than this share of the candidates."""
+_ROUNDING = 1e-12
 _PRESSURE_LEFT = 1e-5
 """Of a residual, where six digits will do. The solve puts what is left into its pressure."""
 _COLUMNS_AT_ONCE = 16
@@ -158,6 +160,35 @@ class GalerkinModel:
                 force -= multiply(dynamics.E, self.basis @ slope[:, some])
                 residuals[:, some] = dynamics.constraints.project_test(force, _PRESSURE_LEFT * self._single)
         return residuals
+
+    def _terms(self, w: np.ndarray) -> np.ndarray:
+        """The terms of F as columns, at this state and for one mixture of the inputs."""
+        dynamics, generator = self.dynamics, np.random.default_rng(0)
+        terms = [multiply(matrix, w) for matrix in (dynamics.A, *dynamics.N) if matrix is not None]
+        for block in (dynamics.B, dynamics.Buu):
+            if block is not None:
+                lengths = self._layout.column_norms(block)
+                terms.append(
+                    block @ (generator.standard_normal(len(lengths)) / np.where(lengths, lengths, 1))
+                )
+        return np.column_stack(terms if dynamics.H is None else [*terms, dynamics.H.apply(w, w)])
+
+    def missed_forces(self) -> np.ndarray:
+        """What the model misses of each term of F at a random state, as columns of unit length.
+
+        A term is left out if that is rounding error in every row, which no choice of units changes. With
+        no column left, the system never leaves the span of the basis.
+        """
+        dynamics, layout, (S, T) = self.dynamics, self._layout, self.bases
+        x = np.random.default_rng(1).standard_normal(self.size)
+        terms = self._terms(S @ x)
+        slopes = inverse_mass(self.model().E) @ layout.inner(T, terms)
+        missed = dynamics.constraints.project_test(terms - multiply(dynamics.E, S @ slopes))
+        # Random signs undo the cancellation within a row, which leaves the size of its terms.
+        sizes = sum(abs(self._terms(signs * (abs(S) @ abs(x)))) for signs in layout.probe(0, 2).T)
+        sizes = sizes + self.masses[:, None] * (abs(S) @ abs(slopes))
+        missed = missed[:, layout.column_norms(1.0 * (abs(missed) > _ROUNDING * sizes)) > 0]
+        return missed / layout.column_norms(missed)
 
     def residual_weights(self, rate: float) -> np.ndarray:
         """About diag(σ E − A)^(−1/2), as a column. It makes a residual's norm that of the error it causes."""

@@ -70,7 +70,7 @@ class GrowthRecord:
     inherited_size: int = 0
     """The order that was taken from a file. Its rounds served other inputs, and prove nothing for these."""
     exact: bool = False
-    """Whether the residuals had no new direction to give."""
+    """Whether it spans all states, or all that the system can reach."""
 
 
 def six_digits_will_do(dynamics: Dynamics, error: float) -> bool:
@@ -254,6 +254,9 @@ class Reference:
             except SolverError as error:
                 self.stopped_by = f"a failed solve: {error}"
                 return False
+            if galerkin.size == record.measured_size and not record.exact:
+                self.stopped_by = _NO_PROGRESS
+                return False
             after_round()
             self._round_seconds = watch.elapsed() - began
 
@@ -271,6 +274,13 @@ class Reference:
         system = galerkin.dynamics.system
         if galerkin.size == before and corrections.block.shape[1] and galerkin.dynamics.solver != "direct":
             raise SolverError("the loose solves found no new direction")
-        record.exact = galerkin.size in (before, system.n_v - system.n_p)
+        if galerkin.size == before < system.n_v - system.n_p:
+            # The probe's residuals are small in norm, but that norm may hide states that matter.
+            missed = galerkin.missed_forces()
+            record.exact = not missed.shape[1]
+            if not record.exact:
+                shifts = np.full(missed.shape[1], 0.937 * self._input_rate() + 0j)
+                galerkin.append(galerkin.new_directions(self._solved(Corrections(missed, shifts)), count))
+        record.exact |= galerkin.size == system.n_v - system.n_p
         if galerkin.size > before:
             record.sizes.append(galerkin.size)

@@ -35,7 +35,8 @@ def resume(checkpoint: Checkpoint, problem: dict[str, object], reference: Refere
         raise checkpoint.refusal("of a run without `error`")
     blocks, values = checkpoint.load(problem)["reference"][:2]
     reference.galerkin.restore(blocks["basis"])
-    reference.record = GrowthRecord(**values["record"])
+    # Earlier releases took a round without a new direction for exactness, so the next round decides anew.
+    reference.record = GrowthRecord(**values["record"] | {"exact": False})
     return values["study"]
 
 
@@ -68,7 +69,7 @@ def read(path: PathLike, reference: Reference) -> tuple[np.ndarray, ReducedModel
             if model.V is None or model.v_steady is None or len(model.V) != dynamics.velocity.size:
                 raise other
     layout = dynamics.velocity
-    basis, steady = (layout.distribute(getattr(model, name, None)) for name in ("V", "v_steady"))
+    basis, steady = (dynamics.system.distribute(getattr(model, name, None)) for name in ("V", "v_steady"))
     model = on_root(galerkin.comm, partial(read_model, path, ReducedModel, with_bases=False))
     sizes = model.history.get("order", np.zeros(0)).astype(int).tolist()
     mixed = basis.sum(axis=1)

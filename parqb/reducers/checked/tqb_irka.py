@@ -73,7 +73,7 @@ class CheckedTqbIrka(Checked):
         comm, watch = MPI.COMM_SELF, Stopwatch()
         rows = rows_from_arrays(comm, arrays | {"H": reference.H, "v0": reference.x0})
         with (
-            DistributedSystem(rows, comm) as system,
+            DistributedSystem(rows, comm, as_given=True) as system,
             Dynamics(system) as dynamics,
             Farm(dynamics.pencil, plan_farm(dynamics.pencil, order, 0), watch) as farm,
         ):
