@@ -10,13 +10,15 @@ from parqb.errors import InputError
 from parqb.linearised.steady import linearised, steady_state
 from parqb.linearised.structure import check_structure, constraints_of, pencil_of
 from parqb.parallel.groups import Groups
+from parqb.parallel.layout import total
 from parqb.parallel.lifetime import Destroyable, destroyed_on_error, owned
-from parqb.parallel.matrices import multiply, speed_up, to_petsc, to_rows
+from parqb.parallel.matrices import diagonal, multiply, speed_up, to_petsc, to_rows
 from parqb.parallel.runtime import Mat, destroy
 from parqb.solvers.choice import choose, make_solver
 from parqb.system.distributed import DistributedSystem
 
 _CONSISTENT = 1e-6
+_OUTLYING = 1e7
 
 
 def parameter_range(system: DistributedSystem) -> tuple[float, float] | None:
@@ -103,6 +105,15 @@ class Dynamics(Destroyable):
     @property
     def is_linear(self) -> bool:
         return self.H is None and not self.N
+
+    def without_outliers(self, rate: float) -> float:
+        """`rate`, or the states' typical rate of decay if only a few far faster states can have set it."""
+        stiffness, mass = abs(diagonal(self.A)), abs(diagonal(self.E))
+        decays = (stiffness > 0) & (mass > 0)
+        logarithms = np.log(stiffness[decays] / mass[decays])
+        whole, count = total(self.comm, np.array([logarithms.sum(), len(logarithms)]))
+        typical = float(np.exp(whole / count)) if 2 * count > self.velocity.size else np.inf
+        return self.comm.bcast(typical if rate > _OUTLYING * typical else rate)
 
     def linear_part(self) -> "Dynamics":
         """A view with F = A w + B u, about the same steady state."""

@@ -1,13 +1,13 @@
 """Scales for the equations and the states of a whole system that do not depend on the units it came in.
 
-Dividing row and column i by √|E_ii| leaves one freedom for each state: the similarity M_ij ↦ M_ij e^(d_j − d_i).
-Three steps fix d.
+Dividing row and column i by √|E_ii| leaves one freedom for each state, the similarity
+M_ij ↦ M_ij exp(d_j − d_i). Three steps fix d.
 
 1. States that act on each other are scaled so that |M_ij| = |M_ji|, along a spanning forest of the strongest
    such pairs. Those of E11 and of the constraint come first, so a discretised flow regains its symmetry.
+   Within a tree, Osborne's iteration (J. ACM 7, 1960) evens out rows that still exceed their columns.
 2. Each tree is scaled so that the inputs reach it as strongly as the outputs see it, also through H and N.
-   Single states that are still far more reachable or observable than any that matters are then pulled in.
-3. Osborne's iteration (J. ACM 7, 1960) evens out any row that is still much larger than its column.
+3. Single states that are still far more reachable or observable than any that matters are pulled in.
 """
 
 from collections.abc import Sequence
@@ -26,6 +26,8 @@ MASS_JUMP, MASS_SPREAD = 2.0**12, 2.0**40
 
 _HIDDEN = 1e3
 """The largest reach times the largest visibility may exceed that product at any one state by this factor."""
+_STIFF = 1e7
+"""A state that is this much faster than most must be scaled well, or its rounding swamps them."""
 _LEEWAY = 10.0
 _WEAKEST_PAIR = 1e-6
 _MOST_SHIFTS, _MOST_SWEEPS = 16, 400
@@ -106,17 +108,19 @@ class _Graph:
         self.ties = abs(self.E) + abs(self.constraint)
         self.sizes = (abs(self.A) + _between(self.rates**0.5, self.ties, self.rates**0.5)).tocoo()
 
-    def sums(self, d: np.ndarray) -> np.ndarray:
-        """Of each row and of each column."""
+    def sums(self, d: np.ndarray, counted: np.ndarray | bool = True) -> np.ndarray:
+        """Of each row and of each column, over the `counted` entries."""
         M = self.sizes
-        entries = M.data * np.exp(np.minimum(d[M.col] - d[M.row], 300))
+        entries = counted * M.data * np.exp(np.minimum(d[M.col] - d[M.row], 300))
         return np.array([np.bincount(index, entries, len(d)) for index in (M.row, M.col)]) + self.rates / 8
 
-    def evened(self, d: np.ndarray, ratio: float) -> np.ndarray:
-        """After Osborne's iteration, which leaves rows alone that are within `ratio` of their columns."""
+    def evened(
+        self, d: np.ndarray, *, counted: np.ndarray | bool = True, free: np.ndarray | bool = True
+    ) -> np.ndarray:
+        """After Osborne's iteration on the `free` states, until each row is within twice its column."""
         for _ in range(int(np.clip(_MOST_WORK / 20 / self.sizes.nnz, 20, _MOST_SWEEPS))):
-            excess = np.subtract(*np.log(self.sums(d)))
-            excess -= np.clip(excess, -np.log(ratio), np.log(ratio))
+            excess = free * np.subtract(*np.log(self.sums(d, counted)))
+            excess -= np.clip(excess, -np.log(2), np.log(2))
             if abs(excess).max() < 0.02:
                 break
             d = d + excess / 3
@@ -168,7 +172,7 @@ class _Responses:
 
     def __init__(self, graph: _Graph, d: np.ndarray) -> None:
         self._graph, system, w = graph, graph.system, graph.weights[:, None]
-        rates = graph.sums(d)[0]
+        rates = graph.sums(graph.evened(d))[0]
         fastest, slowest = rates.max(), rates.min() / (10 * graph.n_v**2)
         count = int(min(2 + np.log10(fastest / slowest), _MOST_SHIFTS))
         is_pressure = np.arange(len(d)) >= graph.n_v
@@ -257,7 +261,9 @@ class _Responses:
         return reach - (reach + visibility).max(), visibility
 
 
-def _by_responses(d: np.ndarray, tree: np.ndarray, reach: np.ndarray, visibility: np.ndarray) -> np.ndarray:
+def _by_responses(
+    graph: _Graph, d: np.ndarray, tree: np.ndarray, reach: np.ndarray, visibility: np.ndarray
+) -> np.ndarray:
     n_v, (reached, seen) = len(reach), np.full((2, tree.max() + 1), -np.inf)
     np.maximum.at(reached, tree[:n_v], reach - d[:n_v])
     np.maximum.at(seen, tree[:n_v], visibility + d[:n_v])
@@ -267,7 +273,7 @@ def _by_responses(d: np.ndarray, tree: np.ndarray, reach: np.ndarray, visibility
     shifts[~(is_reached | is_seen)] = np.median(shifts[is_reached | is_seen])
     d = d + shifts[tree]
     d[:n_v] = np.clip(d[:n_v], reach - np.log(_LEEWAY), np.log(_LEEWAY) - visibility)
-    return d
+    return graph.evened(d, free=~(is_reached & is_seen)[tree])
 
 
 def _has_uneven_masses(graph: _Graph, is_mesh: bool) -> bool:
@@ -288,12 +294,15 @@ def equilibrate(system: WholeSystem) -> tuple[np.ndarray, np.ndarray] | None:
         if is_symmetric or (is_mesh and np.ptp(d[:n_v]) < 1):
             is_hidden = np.ptp(d[:n_v]) > np.log(LOPSIDED)
         elif graph.is_cheap_to_factorise():
-            d = graph.evened(d, 2.0)
+            d = graph.evened(d, counted=tree[graph.sizes.row] == tree[graph.sizes.col])
             if (found := _Responses(graph, d).logarithms()) is not None:
                 is_hidden = found[0].max() + found[1].max() > np.log(_HIDDEN)
-                d = graph.evened(_by_responses(d, tree, *found), 8.0)
+                is_hidden |= graph.rates.max() > _STIFF * np.median(graph.rates)
+                d = _by_responses(graph, d, tree, *found)
+            else:
+                d = graph.evened(d)
         else:  # Symmetry alone would grade a convected quantity exponentially.
-            d = graph.evened(given, 2.0)
+            d = graph.evened(given)
         given[n_v:] = d[n_v:] - np.median(d[:n_v])
         is_lopsided = (graph.sums(given) > LOPSIDED * graph.sums(d).max(axis=0))[:, :n_v].any()
         if not (is_hidden or is_lopsided or _has_uneven_masses(graph, is_mesh)):

@@ -1,4 +1,4 @@
-"""The eigenvalues of a dense matrix whose rates may lie many decades apart, and what rounding leaves of them."""
+"""The eigenvalues of a dense matrix whose rates may lie decades apart, and their rounding errors."""
 
 import numpy as np
 from scipy.linalg import eig, matrix_balance

@@ -43,6 +43,8 @@ def first_shift(dynamics: Dynamics) -> float:
 
     frequency = radius(lambda x: (multiply(A, x) - multiply(A, x, transpose=True)) / 2)
     stiffness = radius(lambda x: multiply(A, x))
+    if (usual := dynamics.without_outliers(stiffness)) < stiffness:
+        frequency, stiffness = min(frequency, usual), usual
     # Odd factors keep the shift off the round numbers that made-up systems have as eigenvalues.
     return max(frequency / 13.7, stiffness / 970) or 1.0
 

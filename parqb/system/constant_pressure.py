@@ -28,15 +28,17 @@ def _dependence(comm: Comm, rows: SystemRows, held: np.ndarray) -> np.ndarray | 
     ones, own = (held_by_all < 0).astype(float), Layout(comm, rows.A12.shape[0])
     if ones.sum() < 2:
         return None
-    gradient, gradient_scale = (
-        comm.allreduce(abs(matrix @ ones)[is_free[own.start : own.stop]].max(initial=0.0), op=MPI.MAX)
-        for matrix in (rows.A12, abs(rows.A12))
-    )
-    weights = (~is_wall).astype(float)
+    weights, rows_here = (~is_wall).astype(float), slice(own.start, own.stop)
+    gradients = abs(np.array([matrix @ ones for matrix in (rows.A12, abs(rows.A12))]))
     flux, flux_scale = (total(comm, matrix.T @ weights) for matrix in (rows.A21, abs(rows.A21)))
-    is_balanced = abs(flux[is_free]).max(initial=0.0) <= _ROUNDING * flux_scale.max()
-    if not comm.bcast(gradient <= _ROUNDING * gradient_scale and is_balanced):
-        return None
+    fluxes = abs(np.array([flux, flux_scale]))[:, rows_here]
+    masses = abs(rows.E11.diagonal(own.start)) if own.local_size else np.zeros(0)
+    # The last measure is the same in any units, so an outflow in small ones is not overlooked.
+    for net, gross in (gradients, fluxes, np.sqrt(gradients * fluxes / np.where(masses, masses, np.inf))):
+        net = net[is_free[rows_here]]
+        net, gross = (comm.allreduce(each.max(initial=0.0), op=MPI.MAX) for each in (net, gross))
+        if not net <= _ROUNDING * gross:
+            return None
     weights[is_wall] = -flux[held[is_wall]] / np.ravel(rows.A21[is_wall].sum(axis=1))
     return weights
 

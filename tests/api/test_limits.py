@@ -34,6 +34,8 @@ def system():
         (RANGE | {"train_time": 1e9}, "the limit is 20,000. Shorten `train_time`"),
         (RANGE | {"train_steps": 2_000_000}, "`train_steps` is above the limit of 20,000"),
         (RANGE | {"horizon": 1e-9, "check": "reference"}, "at most 500 stretches"),
+        ({"error": 1e-2, "train": "1e300", "train_time": 10}, r"`train`: an input reaches 1e\+300"),
+        ({"order": 2, "train": "1e300*t", "train_time": 1}, r"`train`: an input reaches 1e\+300"),
         ({"error": 1e-2, "train": "sin(1e9*t)", "train_time": 10}, "`train`: an input changes too fast"),
         (RANGE | {"amplitude": 1e300}, "`amplitude` must be a number from 1e-30 to 1e.30"),
         (RANGE | {"bandwidth": 1e-320}, "`bandwidth` must be"),

@@ -219,6 +219,15 @@ def test_near_miss_is_pointed_out(name):
         normalise(ODE | {name: np.ones((5, 5))})
 
 
+def test_a_mass_matrix_called_m_is_not_ignored():
+    M = 4 * np.eye(5) + np.eye(5, k=1) + np.eye(5, k=-1)
+    with pytest.raises(InputError, match="M looks like a mass matrix"):
+        normalise(ODE | {"M": M})
+    for harmless in ({"M": M, "E": np.eye(5)}, {"M": np.eye(5)}):
+        with pytest.warns(ParqbWarning, match="M is ignored"):
+            assert_same_rows(normalise(ODE | harmless), normalise(ODE))
+
+
 def test_every_unused_array_is_named_in_one_warning():
     with pytest.warns(ParqbWarning) as caught:
         rows = normalise(FULL | {"M": np.ones((5, 5)), "A_12": FULL["A12"], "h": 0.1, "d": 2, "reynolds": 9})

@@ -5,8 +5,11 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag, expm
 
+from parqb.analysis.summary import model_facts
 from parqb.errors import InputError, SolverError
+from parqb.rom.model import ReducedModel
 from parqb.rom.norms import h2_norm, truncated_gramians, truncated_h2_distance, truncated_h2_norm
+from tests.support import units
 from tests.support.reduced_models import random_model, scalar_model
 
 
@@ -128,3 +131,34 @@ def test_full_norm_that_does_not_exist(terms):
 def test_unstable_model_is_refused(norm):
     with pytest.raises(InputError, match=r"unstable .* 0\.25"):
         norm(scalar_model(A=0.5, E=2.0))
+
+
+@pytest.mark.parametrize(
+    "case", [units.companion(14, 3.0, 2e5), units.driven_rod(12, 1e14, False), units.beam(8)]
+)
+def test_a_model_in_badly_scaled_coordinates_gets_its_poles_and_norm(case):
+    arrays, norm, rightmost = case
+    arrays = units.in_other_units(arrays, 0)[0]
+    facts = model_facts(ReducedModel(**{name[0]: array for name, array in arrays.items()}), 1, None)
+    assert facts["stable"] and facts["eigenvalues"][0][0] == pytest.approx(rightmost, rel=1e-5)
+    assert facts["h2_norm"] == pytest.approx(norm, rel=1e-5)
+
+
+def test_norms_and_gramians_follow_the_units_of_a_passive_part():
+    plain, other = (
+        ReducedModel(E=np.eye(11), **{name[0]: array for name, array in units.tracer(unit).items()})
+        for unit in (1.0, 1e-12)
+    )
+    assert truncated_h2_norm(other) == pytest.approx(truncated_h2_norm(plain), rel=1e-9)
+    S = np.repeat([1, 1e-12], [4, 7])
+    (P, Q), expected = truncated_gramians(other), truncated_gramians(plain)
+    np.testing.assert_allclose(P.diagonal() * S**2, expected.P.diagonal(), rtol=1e-8)
+    np.testing.assert_allclose(Q.diagonal() / S**2, expected.Q.diagonal(), rtol=1e-8)
+
+
+def test_gramians_of_slow_poles_beside_a_very_fast_one():
+    A = np.array([[-1e-3, 2e-3, 0], [-2e-3, -2e-3, 0], [0, 0, -1e14]])
+    B, C = np.array([[1.0], [2.0], [0.0]]), np.array([[1.0, -3.0, 0.0]])
+    P, Q = truncated_gramians(ReducedModel(E=np.eye(3), A=A, B=B, C=C))
+    np.testing.assert_allclose(A @ P + P @ A.T, -B @ B.T, atol=1e-10)
+    np.testing.assert_allclose(A.T @ Q + Q @ A, -C.T @ C, atol=1e-10)

@@ -158,7 +158,7 @@ class Reference:
             kicks = dynamics.w0[:, None]
         drift = dynamics.constraints.project_test(multiply(dynamics.A, kicks))
         rate = dynamics.velocity.norm(drift) / dynamics.velocity.norm(multiply(dynamics.E, kicks))
-        return dynamics.comm.bcast(rate or 1.0)
+        return dynamics.without_outliers(rate or 1.0)
 
     def _response(self, shift: float) -> np.ndarray:
         if not self.galerkin.size:

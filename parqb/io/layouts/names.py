@@ -255,6 +255,16 @@ def _deserves_mention(name: str, arrays: Mapping[str, object]) -> bool:
     return not (paper_name(name) and is_absent(arrays[name]))
 
 
+def _is_mass_matrix(name: str, value: object, n: int) -> bool:
+    """Whether it is n × n and not the identity, with a positive diagonal that no coupling matches."""
+    if n == 1 or not _has_shape(value, n, n):
+        return False
+    M = to_csr(as_matrix(name, value)).tocoo()
+    diagonal, beside = M.diagonal(), M.row != M.col
+    is_definite = (diagonal > 0).all() and (M.data**2 < diagonal[M.row] * diagonal[M.col])[beside].all()
+    return bool(is_definite and (beside.any() or (diagonal != 1).any()))
+
+
 def _hint(name: str, arrays: Mapping[str, object], found: Mapping[str, object]) -> str | None:
     """What an unused array may have been meant as. One that would change the equations is refused."""
     bare = bare_name(name)
@@ -276,6 +286,11 @@ def _hint(name: str, arrays: Mapping[str, object], found: Mapping[str, object]) 
         return None
     if meant == "H" and is_quadratic(value, _unknowns(found["A11"])):
         raise InputError(f"{name} has the shape of the quadratic term H. Call it H, or remove it")
+    if meant == "E11" and _is_mass_matrix(name, value, _unknowns(found["A11"])):
+        raise InputError(
+            f"{name} looks like a mass matrix, and there is no E. Call it E, or if it is something else, "
+            "remove it or add the identity as E"
+        )
     return f"If {name} is the missing {meant}, rename it"
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from parqb.checking.ranges import InputRange
 from parqb.errors import InputError
 from parqb.reducers.options import Options
+from parqb.reducers.training.runs import check_strength
 from parqb.signals.input import InputSignal
 from parqb.signals.outline import scan_times
 from parqb.system.distributed import DistributedSystem
@@ -62,6 +63,7 @@ def _is_resolved(signal: InputSignal, times: np.ndarray) -> bool:
 def resolving_times(signals: Sequence[InputSignal], options: Options) -> np.ndarray:
     """Even times that show all of these examples. Too few would turn a fast signal into a slow one."""
     least = InputRange.sample_times(options.train_time or 0.0, options.bandwidth or 0.0)
+    check_strength(signals, least[-1])
     for count in (len(least), *(count for count in _FINER_SAMPLES if count > len(least))):
         times = np.linspace(0, least[-1], count)
         if all(_is_resolved(signal, times) for signal in signals):

@@ -105,7 +105,12 @@ class Iteration:
                 self._model = given_start(target, options.init, order)
             else:
                 self._model = random_start(
-                    target, job.farm, order, options.seed, inexact_solves=not options.plain
+                    target,
+                    job.farm,
+                    order,
+                    options.seed,
+                    inexact_solves=not options.plain,
+                    rightmost=job.rightmost,
                 )
 
     def run(self) -> IterationResult:

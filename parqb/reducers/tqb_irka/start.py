@@ -11,6 +11,7 @@ from parqb.rom.model import ReducedModel
 from parqb.solvers.farm import Farm
 
 _EXACT, _LOOSE = 1e-6, 1e-2
+_WIDEST_SPREAD = 1e-8
 _NONLINEAR_SHARE = 0.1
 """The size of the random Ĥ and N̂ beside Â: enough to add directions, and too little to lead."""
 
@@ -42,22 +43,31 @@ def rates(target: Target, farm: Farm, tolerance: float = _EXACT) -> tuple[float,
     rayleigh = abs(
         inner(response, multiply(dynamics.A, response)) / inner(response, multiply(dynamics.E, response))
     )
-    slowest = float(np.clip(rayleigh + target.discount, 1e-8 * fastest, fastest / 4))
+    slowest = float(np.clip(rayleigh + target.discount, _WIDEST_SPREAD * fastest, fastest / 4))
     return slowest, fastest, response
 
 
 def random_start(
-    target: Target, farm: Farm, order: int, seed: int, *, inexact_solves: bool = False
+    target: Target,
+    farm: Farm,
+    order: int,
+    seed: int,
+    *,
+    inexact_solves: bool = False,
+    rightmost: complex | None = None,
 ) -> Iterate:
     """Poles spread geometrically between the system's rates, and random directions.
 
     Nothing depends on how the rows are distributed. Random quadratic and bilinear terms make the second
     stage add directions, without which the first bases of a large order would be rounding noise.
 
-    `inexact_solves` suit a first sweep whose own Krylov solves are loose.
+    `inexact_solves` suit a first sweep whose own Krylov solves are loose. The system's `rightmost`
+    eigenvalue gives the slowest rate where a far faster state hides it.
     """
     dynamics = target.dynamics
     slowest, fastest, response = rates(target, farm, _LOOSE if inexact_solves else _EXACT)
+    if rightmost is not None and 0 < abs(rightmost - target.discount) < _WIDEST_SPREAD * fastest:
+        slowest = abs(rightmost - target.discount)
     random = np.random.default_rng(seed)
     pairs = order // 2
     highest = min(fastest, slowest * 3 * order)

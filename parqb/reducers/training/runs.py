@@ -1,7 +1,7 @@
 """Where snapshots come from: inputs to simulate, and the user's file."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice, pairwise
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from parqb.system.distributed import DistributedSystem
 
 _DEFAULT_STEPS = (300, 600, 1200, 2400, 4800)
 _UNRESOLVED = 0.1
+_STRONGEST = 1e30
 
 
 class Run(NamedTuple):
@@ -26,6 +27,14 @@ class Run(NamedTuple):
     times: np.ndarray
     signal: InputSignal | None
     states: Iterator[np.ndarray]
+
+
+def check_strength(signals: Sequence[InputSignal], duration: float) -> None:
+    """Refuse training inputs that exceed the limit of `amplitude`."""
+    times = np.linspace(0, duration, _DEFAULT_STEPS[0] + 1)
+    peak = max((abs(signal(t)).max() for signal in signals for t in times), default=0.0)
+    if peak > _STRONGEST:
+        raise InputError(f"`train`: an input reaches {peak:.3g}, and the limit is {_STRONGEST:g}. Weaken it")
 
 
 def _default_steps(signal: InputSignal, duration: float) -> int:
@@ -63,6 +72,7 @@ class TrainingData:
                     signal.check_covers(0.0, duration)
             except InputError as error:
                 raise InputError(f"`train`: {error}") from error
+            check_strength(self._signals, duration)
         steps = on_root(
             system.comm,
             lambda: [options.train_steps or _default_steps(signal, duration) for signal in self._signals],
