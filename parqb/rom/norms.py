@@ -347,7 +347,8 @@ def _scales(arrays: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray] | No
         return None
     if "H" in arrays:
         tensor = arrays["H"].reshape((order,) * 3)
-        H = Tensor(*tensor.nonzero(), tensor[tensor != 0])
+        i, j, k = tensor.nonzero()
+        H = Tensor(i, j, k, tensor[i, j, k])
     E11, A11, *N = map(csr_matrix, (arrays["E"], arrays["A"], *arrays.get("N", ())))
     A12, forces = csr_matrix((order, 0)), list(arrays["Buu"].T) if "Buu" in arrays else []
     return equilibrate(WholeSystem(E11, A11, A12, A12.T.tocsr(), arrays["B"], arrays["C"], H, N, forces))

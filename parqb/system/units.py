@@ -78,7 +78,7 @@ def _is_even(comm: Comm, rows: SystemRows) -> tuple[bool, bool]:
     pair = np.array([pushed, bound]) / np.where(sizes > 0, sizes, 1)[:, None]
     near = np.array([E @ joined_everywhere(comm, each) for each in pair])
     is_even &= (near <= LOPSIDED * near[::-1]).all() or not near.all()
-    is_tied = near.all() and np.allclose(*near, 1e-4, 0) and np.allclose(*of_E, 1e-4, 0)
+    is_tied = near.all() and all(np.allclose(each, each[::-1], 1e-4, 0) for each in (near, of_E))
     return comm.allreduce(bool(is_even), op=MPI.LAND), comm.allreduce(bool(is_tied), op=MPI.LAND)
 
 
