@@ -117,7 +117,7 @@ def test_a_passive_part_in_its_own_units_is_in_the_model(unit):
         (units.companion, (6, 1e-5, 1e-3)),
         (units.circuit, (6,)),
         (units.driven_rod, (12, 1e12, True)),
-        (units.driven_rod, (250, 1e15, False)),
+        pytest.param(units.driven_rod, (250, 1e15, False), marks=pytest.mark.slow),
         (units.beam, (25,)),
     ],
 )
@@ -166,6 +166,7 @@ def test_files_bases_and_states_stay_in_the_users_units(shared_folder):
         assert np.array_equal(file["steady_guess"], steady) and np.array_equal(rom.v_steady, steady)
 
 
+@pytest.mark.slow
 def test_a_reference_and_a_checkpoint_of_a_rescaled_system_serve_again(tmp_path, monkeypatch):
     arrays, norm, _ = units.circuit(5)
     with parqb.QBSystem(**arrays) as system:
