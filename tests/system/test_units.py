@@ -216,6 +216,7 @@ def test_a_reference_is_exact_only_if_no_row_has_a_residual(coupling, is_exact):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:`error=1` was not met")
 def test_a_reference_grows_past_residuals_that_are_small_only_in_norm(monkeypatch):
     monkeypatch.setattr(distribution, "choose_scales", lambda comm, rows: None)
     with parqb.QBSystem(**units.tracer(1e12)) as system:
