@@ -49,3 +49,10 @@ def pytest_runtest_logreport(report):
         print(f"\n{report.nodeid} failed:\n{report.longreprtext}", file=sys.stderr, flush=True)
         time.sleep(0.5)
         runtime.MPI.COMM_WORLD.Abort(1)
+
+
+@pytest.fixture(autouse=True)
+def short_ascent(request, monkeypatch):
+    """On tiny systems the search for the worst input is most of a reduction. Its own tests keep it whole."""
+    if request.path.name != "test_worst_input.py":
+        monkeypatch.setattr("parqb.checking.worst_input._GENERATIONS", 1)

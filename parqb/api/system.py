@@ -163,15 +163,15 @@ class QBSystem(_Collective):
         self._distribute(rows_from_arrays(comm, named | arrays), comm)
 
     @classmethod
-    def _from_rows(cls, rows: "SystemRows", comm: "Comm") -> Self:
+    def _from_rows(cls, rows: "SystemRows", comm: "Comm", *, as_given: bool = False) -> Self:
         system = cls.__new__(cls)
-        system._distribute(rows, comm)
+        system._distribute(rows, comm, as_given)
         return system
 
-    def _distribute(self, rows: "SystemRows", comm: "Comm") -> None:
+    def _distribute(self, rows: "SystemRows", comm: "Comm", as_given: bool = False) -> None:
         from parqb.system.distributed import DistributedSystem
 
-        self._alive: DistributedSystem | None = DistributedSystem(rows, comm)
+        self._alive: DistributedSystem | None = DistributedSystem(rows, comm, as_given=as_given)
         self._linearisations: list[LinearisedSystem] = []
         self._describe(self._alive)
 

@@ -1,6 +1,6 @@
 """A small model's worst error against the truth, over a range of inputs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class RangeError:
     _most_resonances, _climbs = 16, 4
     """How many inputs of a confirmation drive sharp modes, and how many are the ends of ascents."""
 
-    def __init__(self, truth: RangeTruth, modes: np.ndarray) -> None:
+    def __init__(self, truth: RangeTruth, modes: Sequence[complex]) -> None:
         """`modes` are lightly damped eigenvalues of the system, as far as they are known."""
         self.truth, self.draws, self.uncertainty, self._modes = truth, truth.draws, np.inf, modes
         self.hard: list[int] = []

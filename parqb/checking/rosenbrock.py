@@ -97,7 +97,9 @@ def integrate_stiff(
             new, error = _step(
                 form, x[active], interval * h[:, None], *inputs(active, now), inputs(active, later)[0]
             )
-            errors = np.nan_to_num(np.linalg.norm(error, axis=1) / (tolerance * sizes[active]), nan=np.inf)
+            errors, moves = np.linalg.norm([error / tolerance, new - x[active]], axis=2) / sizes[active]
+            # The scheme is exact for x' = x², and would pass through its pole unnoticed.
+            errors = np.nan_to_num(np.maximum(errors, moves**3), nan=np.inf)
             lengths[active] = h * np.clip(0.85 * errors ** (-1 / 3), 0.1, 4)
             moved, arrived = active[errors <= 1], active[(errors <= 1) & (h == left)]
             x[moved], t[moved] = new[errors <= 1], later[errors <= 1]

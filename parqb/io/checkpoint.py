@@ -4,7 +4,7 @@ import copy
 import json
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import h5py
@@ -151,6 +151,13 @@ def _differing(own: Mapping[str, list[float]], saved: Mapping[str, list[float]])
 def digests(system: DistributedSystem) -> dict[str, list[float]]:
     """Of all its arrays. `is_same_system` compares them."""
     return fingerprint(system) | _later_arrays(system)
+
+
+def is_in_users_units(path: PathLike) -> bool:
+    """Whether this is the checkpoint of a system that was not equilibrated."""
+    with suppress(OSError, KeyError, RuntimeError, TypeError, ValueError), open_unlocked(path) as file:
+        return _RESCALED + "E11" not in json.loads(file["identity"][()]).get("later_arrays", {})
+    return False
 
 
 def is_same_system(own: Mapping[str, list[float]], saved: Mapping[str, list[float]]) -> bool:
@@ -300,8 +307,6 @@ class Checkpoint:
             )
             if saved["sizes"] != own["sizes"]:
                 raise self.refusal("of another system: its sizes differ")
-            if _RESCALED + "E11" in own["later_arrays"].keys() - saved.get("later_arrays", {}).keys():
-                raise self.refusal("of another system, or of a release that did not equilibrate this one")
             if differing:
                 raise self.refusal(f"of another system: it differs in {', '.join(differing)}")
             if (method := saved.get("method", "tqb-irka")) != own["method"]:

@@ -76,7 +76,7 @@ class Job:
     checkpoint: Checkpoint | None
     searched_to: float = np.inf
     """The frequency up to which the search for `rightmost` went."""
-    sharp_modes: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
+    sharp_modes: tuple[complex, ...] = ()
     """The lightly damped eigenvalues that it came across."""
 
     @property

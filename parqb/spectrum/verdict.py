@@ -29,7 +29,7 @@ class Stability(NamedTuple):
     discount: float
     searched_to: float = math.inf
     """The frequency up to which the search for it went."""
-    sharp_modes: np.ndarray = np.zeros(0, complex)
+    sharp_modes: tuple[complex, ...] = ()
     """The lightly damped eigenvalues that it came across."""
 
     def recorded_in(self, checkpoint: Checkpoint | None) -> Checkpoint | None:
@@ -116,7 +116,9 @@ def assess_stability(
         except ParqbError as error:
             tell.warn(f"the stability check was inconclusive, and the run goes on: {error}")
             return Stability(None, float(discount))
-        stability = Stability(complex(found.values[0]), float(discount), found.searched_to, found.sharp)
+        stability = Stability(
+            complex(found.values[0]), float(discount), found.searched_to, tuple(found.sharp)
+        )
     _announce(stability, assumed, tell)
     for doubt in found.conditioning() if found else ():
         tell(doubt)

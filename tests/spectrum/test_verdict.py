@@ -46,7 +46,9 @@ def test_a_stable_system_passes_quietly_and_needs_no_discount():
 @pytest.mark.parametrize(("discount", "warns"), [(0, True), (0.1, True), (0.2, False)])
 def test_an_eigenvalue_beyond_the_discount_is_named(discount, warns):
     verdict, warned, _ = assess(WAKE, discount=discount)
-    assert verdict == pytest.approx((0.11 + 11.4j, discount, np.inf))
+    assert (*verdict[:3], *verdict.sharp_modes) == pytest.approx(
+        (0.11 + 11.4j, discount, np.inf, 0.11 + 11.4j)
+    )
     assert ("0.11 ± 11.4i" in warned and "`discount='auto'`" in warned) == warns
 
 
@@ -61,7 +63,7 @@ def test_the_automatic_discount_scales_with_time_even_without_the_check(A, expec
 
 def test_a_resumed_run_keeps_its_discount_and_the_check_can_be_off():
     saved = SimpleNamespace(problem={"discount": 3.0}, check_steady_state=lambda v: None)
-    assert assess(WAKE, saved, discount="auto", stability_check=False) == ((None, 3.0, np.inf), "", "")
+    assert assess(WAKE, saved, discount="auto", stability_check=False) == ((None, 3.0, np.inf, ()), "", "")
 
 
 def stall(*arguments, **options):

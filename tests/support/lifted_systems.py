@@ -101,8 +101,8 @@ def chafee_infante(size, damped=True):
 def fitzhugh_nagumo(size, length=1.0):
     """ε v_t = ε² v_xx + v (v − 0.1) (1 − v) − w + q and w_t = v/2 − 2 w + q, with v_x = −u on the left.
 
-    The states are v, w and z = v². They start at zero, far from the unstable steady state. The output is v on
-    the left.
+    The states are v, w and z = v². They start at zero, far from the unstable steady state. The output is v
+    on the left.
     """
     epsilon, q, h, one = 0.015, 0.05, length / size, sparse.identity(size)
     L = _diffusion(size, h).tolil()

@@ -1,5 +1,6 @@
 """No result depends on the units of states, equations, inputs, outputs or time."""
 
+import warnings
 from dataclasses import replace
 
 import h5py
@@ -222,3 +223,25 @@ def test_a_reference_grows_past_residuals_that_are_small_only_in_norm(monkeypatc
     with parqb.QBSystem(**units.tracer(1e12)) as system:
         report = parqb.reduce(system, 3, error=1, amplitude=1, bandwidth=2, train_time=3).report
     assert report["reference_order"] > 4  # The four carriers alone leave no residual that a norm can see.
+
+
+@pytest.mark.parametrize(
+    ("keyword", "options"), [("checkpoint", {"order": 3}), ("reference", {"error": 0.1})]
+)
+def test_files_that_were_made_without_equilibration_still_serve(tmp_path, monkeypatch, keyword, options):
+    arrays, _ = in_other_units(random_arrays(seed=2, **KINDS["linear"]), 0, decades=2)
+
+    def reduced(name):
+        with parqb.QBSystem(**arrays) as system:
+            return parqb.reduce(system, **options, **{keyword: tmp_path / name})
+
+    with monkeypatch.context() as patch:
+        patch.setattr(distribution, "choose_scales", lambda comm, rows: None)
+        first = reduced("earlier.h5")
+    with pytest.warns(parqb.ParqbWarning, match="earlier.h5 was made without equilibration"):
+        again = reduced("earlier.h5")
+    assert again.report["counts"].get("solves", 0) < first.report["counts"]["solves"]
+    assert_near(*(result.rom.transfer_function(1j * FREQUENCIES) for result in (again, first)), 0.1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", parqb.ParqbWarning)
+        assert reduced("new.h5").converged and reduced("new.h5").converged

@@ -22,7 +22,7 @@ from parqb.api.compare.loop import OwnLoop, Replay
 from parqb.api.compare.result import Comparison
 from parqb.api.compare.stretches import ModelRuns, stretches_of
 from parqb.api.loading import SystemFile, sizes
-from parqb.api.source import Source, SystemLike, communicator_of, resolved
+from parqb.api.source import Source, SystemLike, communicator_of, in_units_of, resolved
 from parqb.api.system import prepared
 from parqb.errors import InputError, ParqbWarning
 from parqb.files import PathLike, check_outputs, make_folder, paths_in
@@ -293,7 +293,11 @@ def run_comparison(
                         f"`{keyword}` needs a model with its bases V and W, to project the flow's states"
                     )
             _check_request(options, grid, paths_in([system, rom, u]))
-    with BlasThreads(comm).limited(), resolved(system) as source:
+    with (
+        BlasThreads(comm).limited(),
+        resolved(system) as given,
+        in_units_of(given, None, options.reference) as source,
+    ):
         comparison = _compare(source, model, u, grid, options)
     on_root(comm, lambda: _write_files(comparison, options))
     return comparison

@@ -13,7 +13,7 @@ from parqb.api.reduce.planning import Allocation, Planner, check_order, memory_w
 from parqb.api.reduce.report import conclude
 from parqb.api.reduce.result import Result
 from parqb.api.reduce.saving import check_files, save_results
-from parqb.api.source import Source, SystemLike, communicator_of, resolved
+from parqb.api.source import Source, SystemLike, communicator_of, in_units_of, resolved
 from parqb.api.system import LinearisedSystem, prepared
 from parqb.errors import InputError, ParqbWarning
 from parqb.files import PathLike
@@ -104,7 +104,7 @@ def _opened(system: SystemLike, options: Options, watch: Stopwatch) -> Iterator[
             source = stack.enter_context(resolved(system))
         if source.file is not None:
             Messenger(comm, options.progress)(sizes(source.handle))
-        yield source
+        yield stack.enter_context(in_units_of(source, options.checkpoint, options.reference))
 
 
 def _planner(

@@ -1,6 +1,7 @@
 """Going on with a reference model: from a checkpoint, or from the file of an earlier run."""
 
 import os
+from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
@@ -43,7 +44,18 @@ def resume(checkpoint: Checkpoint, problem: dict[str, object], reference: Refere
 def as_model(reference: Reference) -> ReducedModel:
     """The reference as an ordinary model, marked so that a later run can go on from it."""
     history = {"order": np.array(reference.record.sizes, float)}
-    return replace(reference.galerkin.model(), history=history, settings={"method": REFERENCE})
+    settings: dict[str, Any] = {"method": REFERENCE}
+    if reference.galerkin.dynamics.system.units.scales is not None:
+        settings["equilibrated"] = True
+    return replace(reference.galerkin.model(), history=history, settings=settings)
+
+
+def is_in_users_units(path: PathLike) -> bool:
+    """Whether this is the reference of a system that was not equilibrated."""
+    with suppress(InputError):
+        settings = read_model(path, ReducedModel, with_bases=False).settings
+        return settings.get("method") == REFERENCE and "equilibrated" not in settings
+    return False
 
 
 def holds_reference(comm: Comm, path: PathLike) -> bool:

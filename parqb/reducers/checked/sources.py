@@ -75,7 +75,10 @@ def with_rightmost(job: Job) -> Job:
         with job.watch.phase("stability_check"):
             found = rightmost_eigenvalues(job.dynamics, 1, "verdict")
         return replace(
-            job, rightmost=complex(found.values[0]), searched_to=found.searched_to, sharp_modes=found.sharp
+            job,
+            rightmost=complex(found.values[0]),
+            searched_to=found.searched_to,
+            sharp_modes=tuple(found.sharp),
         )
     except Interrupted:
         raise
@@ -207,7 +210,7 @@ def reference_truth(job: Job) -> Truth:
         return linear_truth(job, reference, save, output_weights(job.options))
     draws = draws_for(job, input_range(job, coarse_model(reference), signals))
     if state is None and job.dynamics.solver == "direct":
-        reference.missing_modes = sharpest(job.sharp_modes, 2 * draws.inputs.highest_frequency())[
+        reference.missing_modes = sharpest(np.array(job.sharp_modes), 2 * draws.inputs.highest_frequency())[
             :_MOST_MODES
         ]
     return NonlinearReference(reference, save, draws, state)
