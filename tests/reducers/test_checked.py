@@ -262,5 +262,5 @@ def test_an_order_that_leaves_its_bound_in_long_runs_is_passed_over(unfitted):
     H = {"H_i": [0, 0, 1], "H_j": [0, 0, 0], "H_k": [0, 1, 0], "H_value": [0.1, -1.0, 0.02], "H_base": 0}
     arrays = {"A": -np.diag([0.2, 0.01]), "B": np.eye(2)[0], "C": np.eye(2)[0], **H}
     report = reduced(arrays, error=5e-2, amplitude=0.5, bandwidth=3, train_time=2, train_steps=30).report
-    first, second = report["error_by_order"]
+    first, second, _ = report["error_by_order"]
     assert first["kind"] == "unbounded" and first["error"] < 5e-2 and report["order"] == second["order"] == 2

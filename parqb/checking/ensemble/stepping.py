@@ -174,6 +174,7 @@ class BlockStepper(Destroyable):
 
         first_rungs = list(_FIRST_RUNGS)
         index, (control, h, t, taken) = 1, begin(first_rungs.pop(0))
+        early = t + 2 * _SETTLING_STEPS * h
         yield start
         while index < len(times):
             if taken > _MOST_STEPS_AN_INTERVAL * (index + 20):
@@ -206,8 +207,9 @@ class BlockStepper(Destroyable):
                     if index in rejoin:
                         D[:, :, runs:] = D[:, :, :twins]
                     index += 1
-            elif control.rung > control.last_rung and index == 1 and first_rungs:
+            elif control.rung > control.last_rung and first_rungs and t < early:
                 control, h, t, taken = begin(first_rungs.pop(0))
+                early = t + 2 * _SETTLING_STEPS * h
                 continue
             elif control.rung > control.last_rung:
                 worst = int(np.argmax(np.nan_to_num(errors, nan=np.inf)))

@@ -124,7 +124,7 @@ class Checked(Reducer):
                     measure.truth.stopped_by = _cause(failure)
             truth = measure.truth
             candidate = self._build(job, measure)
-            if isinstance(measure, RangeError) and settled:
+            if isinstance(measure, RangeError) and settled and np.isfinite(candidate.error.score):
                 candidate, settled = self._confirmed(job, measure, candidate)
             job.stop.model_is_chosen()
             outcome = conclude(job, measure, candidate, settled, self._remedy)
