@@ -14,7 +14,7 @@ from parqb.files import PathLike
 from parqb.names import are_given
 from parqb.rom.arrays import ModelArrays, inverse_mass, real_array
 from parqb.rom.file import read_model, write_fields
-from parqb.rom.quadratic_form import QuadraticMap, stacked
+from parqb.rom.quadratic_form import OUTPUT_TERMS, STATE_TERMS, QuadraticMap, stacked
 from parqb.rom.reynolds import at_reynolds
 from parqb.rom.simulation import MODEL_TOLERANCE, checked_vector, simulate_model, step_error
 from parqb.rom.trajectory import Trajectory
@@ -26,6 +26,7 @@ from parqb.stepping.forcing import Channels, Feedback, Forcing, Wiring
 from parqb.stepping.global_error import global_error_warning
 
 if TYPE_CHECKING:
+    from casadi import Function
     from control import NonlinearIOSystem, StateSpace
     from pymor.models.basic import InstationaryModel
     from pymor.models.iosys import LTIModel
@@ -494,6 +495,55 @@ class ReducedModel(ModelArrays):
         rates, signal = QuadraticMap.of_rates(self), as_input(u, self.inputs, self.input_names)
         return lambda t, x: rates.jacobian(stacked(np.asarray(x), signal(t)))
 
+    def input_jacobian(self, x: ArrayLike, u: ArrayLike | None = None) -> np.ndarray:
+        """The derivative of the rate x' by the input, with E folded in as in `rhs`.
+
+        Parameters
+        ----------
+        x : array of shape (r,) or (k, r)
+            One state, or one in each row.
+        u : array of shape (m,) or (k, m), optional
+            The input's value; zero if left out.
+
+        Returns
+        -------
+        ndarray of shape (r, m) or (k, r, m)
+            ∂x'/∂u.
+
+        Examples
+        --------
+        >>> rom = parqb.ReducedModel(E=[[2.0]], A=[[-2.0]], B=[[1.0]], C=[[4.0]], N=[[[3.0]]])
+        >>> rom.input_jacobian([1.0], [0.5])
+        array([[2.]])
+        """
+        x = _rows("x", x, self.order)
+        z = stacked(x, _rows("u", u, self.inputs, beside=x))
+        return inverse_mass(self.E) @ QuadraticMap.of(self, STATE_TERMS, without="H").input_jacobian(z)
+
+    def output_jacobians(self, x: ArrayLike, u: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives of the outputs by the state and by the input. That by u' is `Ddot`.
+
+        Parameters
+        ----------
+        x, u
+            As for `input_jacobian`.
+
+        Returns
+        -------
+        tuple of two ndarrays
+            ∂y/∂x and ∂y/∂u, of shapes (p, r) and (p, m), or with a first axis of k.
+
+        Examples
+        --------
+        >>> rom = parqb.ReducedModel(E=[[1.0]], A=[[-2.0]], B=[[1.0]], C=[[4.0]], CH=[[1.0]], D=[[3.0]])
+        >>> rom.output_jacobians([0.5])
+        (array([[5.]]), array([[3.]]))
+        """
+        x = _rows("x", x, self.order)
+        z = stacked(x, _rows("u", u, self.inputs, beside=x))
+        outputs = QuadraticMap.of(self, OUTPUT_TERMS[:-1])
+        return outputs.jacobian(z), outputs.input_jacobian(z)
+
     def save(self, path: PathLike) -> None:
         """Write the model. A failed write leaves an existing file as it was.
 
@@ -508,6 +558,23 @@ class ReducedModel(ModelArrays):
         >>> rom.save("for-matlab.mat")
         """
         write_fields(vars(self), path)
+
+    def to_casadi(self) -> "Function":
+        """The whole model for CasADi. For a range of Reynolds numbers, call `at` first.
+
+        Returns
+        -------
+        casadi.Function
+            (x, u, du) ↦ (dx, y), where du is u' and dx is x', with E folded in. It has every term, and the
+            attributes `input_names` and `output_names`. Give `x0` to its simulations yourself.
+        """
+        if (limits := self.reynolds_range) is not None:
+            raise InputError(
+                "this model covers Re = {:g} to {:g}. Choose one value by its method at".format(*limits)
+            )
+        from parqb.rom.casadi import to_function
+
+        return to_function(self)
 
     def to_pymor(self, t_end: float = 1.0, steps: int = 100) -> "InstationaryModel":
         """The whole model for pyMOR.

@@ -33,9 +33,12 @@ class QuadraticMap:
         self._omitted = columns.shape[1] - columns.shape[2]
 
     @classmethod
-    def of(cls, model: ModelArrays, names: Sequence[str], *, square: bool = False) -> "QuadraticMap":
+    def of(
+        cls, model: ModelArrays, names: Sequence[str], *, square: bool = False, without: str = ""
+    ) -> "QuadraticMap":
         """The sum of the named terms, in the order of `OUTPUT_TERMS`. With all seven, z = (x, u, u', 1)."""
-        terms, order, inputs = [getattr(model, name) for name in names], model.order, model.inputs
+        terms = [None if name == without else getattr(model, name) for name in names]
+        order, inputs = model.order, model.inputs
         rest = inputs * (2 if "Ddot" in names else 1) + 1
         x, u, du, one = slice(order), slice(-rest, inputs - rest), slice(inputs - rest, -1), slice(-1, None)
         places = [(x, one), (u, one), (one, one), (x, x), (x, u), (u, u), (du, one)]
