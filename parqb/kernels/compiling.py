@@ -28,6 +28,16 @@ _TAG = _build_tag()
 cpu_target.target_context.refresh()
 
 
+def is_cached(module: str) -> bool:
+    """Whether the cache has machine code of this module of kernels, for this processor."""
+    try:
+        # All modules here share one folder. A function is not compiled before its first call.
+        folder = Path(numba.njit(cache=True)(_build_tag).stats.cache_path)
+    except RuntimeError:  # There is no folder to write to.
+        return False
+    return any(folder.glob(f"{module}.*_{_TAG}-*.nbc"))
+
+
 def given(dtype: types.Type, dimensions: int = 1, layout: str = "C") -> types.Array:
     """The type of an array that a kernel only reads."""
     return types.Array(dtype, dimensions, layout, readonly=True)

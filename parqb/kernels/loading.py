@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections import defaultdict
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
@@ -15,6 +16,10 @@ if TYPE_CHECKING:
 
 KERNELS_VARIABLE = "PARQB_KERNELS"
 _CHOICES = ("auto", "always", "never")
+_SECONDS_TO_LOAD, _SECONDS_TO_COMPILE = 1.0, 15.0
+_DOES_NOT_WORK = "Numba does not work here, so this run is slower than it could be ({})"
+
+_seconds_without: defaultdict[str, float] = defaultdict(float)
 
 
 def _choice() -> str:
@@ -56,10 +61,36 @@ def load(name: str, comm: "Comm", large: bool) -> ModuleType | None:
     raised = None
     try:
         if comm.rank == 0:
-            message = f"Numba does not work here, so this run is slower than it could be ({failures[0]})"
-            warnings.warn(message, ParqbWarning, stacklevel=2)
+            warnings.warn(_DOES_NOT_WORK.format(failures[0]), ParqbWarning, stacklevel=2)
     except ParqbWarning as error:  # The user's filter makes it an error, which all ranks must then have.
         raised = error
     if (raised := comm.bcast(raised)) is not None:
         raise raised
     return None
+
+
+def note_work(name: str, seconds: float) -> None:
+    """Count time that this process spent on work which that module of kernels would do."""
+    _seconds_without[name] += seconds
+
+
+def load_alone(name: str) -> ModuleType | None:
+    """That module for this process alone, once it has worked without it for as long as getting it takes."""
+    choice, seconds = _choice(), _seconds_without[name]
+    if choice == "never" or (choice == "auto" and seconds < _SECONDS_TO_LOAD):
+        return None
+    return _alone(name, choice == "always" or seconds >= _SECONDS_TO_COMPILE)
+
+
+@cache
+def _alone(name: str, may_compile: bool) -> ModuleType | None:
+    if find_spec("numba") is None:
+        return None
+    if not may_compile and (
+        isinstance(compiling := _imported("compiling"), str) or not compiling.is_cached(name)
+    ):
+        return None
+    if isinstance(module := _imported(name), str):
+        warnings.warn(_DOES_NOT_WORK.format(module), ParqbWarning, stacklevel=2)
+        return None
+    return module

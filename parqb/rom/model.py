@@ -1,7 +1,7 @@
 """The reduced model."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from types import ModuleType
 from typing import TYPE_CHECKING, Literal, Self, overload
@@ -14,16 +14,16 @@ from parqb.files import PathLike
 from parqb.names import are_given
 from parqb.rom.arrays import ModelArrays, inverse_mass, real_array
 from parqb.rom.file import read_model, write_fields
+from parqb.rom.open_loop import OpenLoop
 from parqb.rom.quadratic_form import OUTPUT_TERMS, STATE_TERMS, QuadraticMap, stacked
 from parqb.rom.reynolds import at_reynolds
-from parqb.rom.simulation import MODEL_TOLERANCE, checked_vector, simulate_model, step_error
+from parqb.rom.simulation import MODEL_TOLERANCE, checked_vector, simulate_model
 from parqb.rom.trajectory import Trajectory
 from parqb.rom.validity import departure, validity_warning
 from parqb.signals.input import InputLike, as_input, input_on
 from parqb.stepping.adaptive import checked_tolerance
 from parqb.stepping.esdirk import checked_times
 from parqb.stepping.forcing import Channels, Feedback, Forcing, Wiring
-from parqb.stepping.global_error import global_error_warning
 
 if TYPE_CHECKING:
     from casadi import Function
@@ -191,21 +191,116 @@ class ReducedModel(ModelArrays):
         if (limits := self.reynolds_range) is not None:
             raise InputError(ONE_REYNOLDS_NUMBER.format(*limits))
         grid, tol = checked_times(times), checked_tolerance(tol, fixed_steps, MODEL_TOLERANCE)
-        signal = input_on(grid, u, self.inputs, self.input_names)
         wiring = Wiring.of(hold, actuators, sensors, self.input_names, self.output_names)
-        forcing = Forcing(signal, feedback, wiring=wiring)
-        run = simulate_model(
-            self, forcing, grid, self._initial_state(x0, v0, forcing(grid[0])), tol, progress
-        )
-        if message := validity_warning(self, run, signal, fixed_steps):
-            warnings.warn(message, ParqbWarning, stacklevel=2)
-        if (
-            tol
-            and feedback is None
-            and (message := global_error_warning(step_error(self, forcing, run, tol), tol))
-        ):
+        if feedback is None:
+            loop = OpenLoop(self, grid, tol, lambda k, u0: self._initial_state(x0, v0, u0), progress)
+            [run] = loop.runs([u])
+            messages = [doubts.get(0) for doubts in loop.doubts]
+        else:
+            signal = input_on(grid, u, self.inputs, self.input_names)
+            forcing = Forcing(signal, feedback, wiring=wiring)
+            start = self._initial_state(x0, v0, forcing(grid[0]))
+            run = simulate_model(self, forcing, grid, start, tol, progress)
+            messages = [validity_warning(self, run, signal, fixed_steps)]
+        for message in filter(None, messages):
             warnings.warn(message, ParqbWarning, stacklevel=2)
         return run if full_output else run.outputs
+
+    @overload
+    def simulate_many(
+        self,
+        inputs: Iterable[InputLike],
+        times: ArrayLike,
+        *,
+        tol: float | None = ...,
+        fixed_steps: bool = ...,
+        x0: ArrayLike | None = ...,
+        v0: ArrayLike | None = ...,
+        full_output: Literal[False] = ...,
+        progress: Callable[[str], None] | None = ...,
+    ) -> list[np.ndarray]: ...
+
+    @overload
+    def simulate_many(
+        self,
+        inputs: Iterable[InputLike],
+        times: ArrayLike,
+        *,
+        tol: float | None = ...,
+        fixed_steps: bool = ...,
+        x0: ArrayLike | None = ...,
+        v0: ArrayLike | None = ...,
+        full_output: Literal[True],
+        progress: Callable[[str], None] | None = ...,
+    ) -> list[Trajectory]: ...
+
+    def simulate_many(
+        self,
+        inputs: Iterable[InputLike],
+        times: ArrayLike,
+        *,
+        tol: float | None = None,
+        fixed_steps: bool = False,
+        x0: ArrayLike | None = None,
+        v0: ArrayLike | None = None,
+        full_output: bool = False,
+        progress: Callable[[str], None] | None = None,
+    ) -> list[np.ndarray] | list[Trajectory]:
+        """Simulate the model in an open loop under each of many inputs, much faster than one by one.
+
+        Each run has its own steps, and the checks of `simulate`. An error names the input that it belongs
+        to, and a warning the first such input and their number.
+
+        Parameters
+        ----------
+        inputs : list of input signals
+            Each is what `simulate` takes as `u`.
+        times, tol, fixed_steps, v0, full_output, progress
+            As for `simulate`.
+        x0 : array of shape (r,) or (len(inputs), r), optional
+            The state from which all runs start, or one for each.
+
+        Returns
+        -------
+        list
+            What `simulate` returns, for each input.
+
+        Examples
+        --------
+        >>> rom = parqb.ReducedModel(E=[[1.0]], A=[[-2.0]], B=[[1.0]], C=[[4.0]], H=[[-1.0]])
+        >>> [y[-1].round(3) for y in rom.simulate_many([3, "8 * tanh(t)"], np.linspace(0, 20, 101))]
+        [array([4.]), array([8.])]
+        """
+        if (limits := self.reynolds_range) is not None:
+            raise InputError(ONE_REYNOLDS_NUMBER.format(*limits))
+        grid, tol = checked_times(times), checked_tolerance(tol, fixed_steps, MODEL_TOLERANCE)
+        if isinstance(inputs, str | bytes | Mapping) or not np.iterable(inputs):
+            raise InputError("`inputs` must be a list with an input for each run. For one run, use simulate")
+        inputs = list(inputs)
+        starts = None if x0 is None else real_array("`x0`", x0)
+        if starts is not None and starts.shape != (len(inputs), self.order):
+            if starts.size != self.order:
+                shapes = f"{(self.order,)} or {(len(inputs), self.order)}"
+                raise InputError(f"`x0` has shape {starts.shape}, but must have shape {shapes}")
+            starts = np.tile(starts.ravel(), (len(inputs), 1))
+
+        def start(k: int, u0: np.ndarray) -> np.ndarray:
+            return self._initial_state(None if starts is None else starts[k], v0, u0)
+
+        loop = OpenLoop(self, grid, tol, start, progress)
+        try:
+            runs = loop.runs(inputs)
+        except ParqbError as error:
+            error.args = (f"inputs[{loop.current}]: {error}",)
+            raise
+        except Exception as error:
+            error.add_note(f"This happened for inputs[{loop.current}]")
+            raise
+        for doubts in filter(None, loop.doubts):
+            first = min(doubts)
+            others = f", the first of {len(doubts)} runs with a warning" if len(doubts) > 1 else ""
+            warnings.warn(f"inputs[{first}]{others}: {doubts[first]}", ParqbWarning, stacklevel=2)
+        return runs if full_output else [run.outputs for run in runs]
 
     def _initial_state(self, x0: ArrayLike | None, v0: ArrayLike | None, u: np.ndarray) -> np.ndarray:
         if v0 is None:

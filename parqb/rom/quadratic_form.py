@@ -75,7 +75,7 @@ class QuadraticMap:
             first * self.columns.shape[2] + column, axis=1
         )
         coefficients *= np.where(first == second, 1, 2)
-        return first, second, coefficients
+        return first.copy(), second, coefficients
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         # For one z the cost is that of reading the coefficients. For many, their products would not fit.

@@ -111,10 +111,16 @@ def simulate_model(
     return Trajectory(times, y, u, x[-1].copy(), x, before)
 
 
+def gross_output(model: ModelArrays, run: Trajectory) -> float:
+    """The size that C x would have if nothing in it cancelled."""
+    assert run.states is not None
+    return float(abs(model.C).max(initial=0.0) * abs(run.states).max())
+
+
 def step_error(model: ModelArrays, forcing: Forcing, run: Trajectory, tol: float) -> float:
     """The `global_error` of a run without feedback."""
     assert run.states is not None
-    x0, gross = run.states[0], float(abs(model.C).max(initial=0.0) * abs(run.states).max())
+    x0, gross = run.states[0], gross_output(model, run)
     return global_error(
         run.outputs, lambda other: simulate_model(model, forcing, run.times, x0, other).outputs, tol, gross
     )

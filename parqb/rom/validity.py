@@ -1,16 +1,17 @@
 """Warnings for a run that a model was not made for."""
 
+from collections.abc import Callable
+from functools import lru_cache
 from typing import TypedDict, cast
 
 import numpy as np
+from scipy.fft import next_fast_len
 
 from parqb.errors import InputError, ParqbError
 from parqb.rom.arrays import ModelArrays, with_arrays
-from parqb.rom.simulation import simulate_model
 from parqb.rom.trajectory import RecordedInput, Trajectory
 from parqb.signals.input import InputSignal
 from parqb.signals.outline import scan_times
-from parqb.stepping.forcing import Forcing
 
 _REMEDY = "Check the error for this input with `parqb compare --estimate`"
 _LOOP_REMEDY = "Check this run by `compare`, or reduce again with that of the full system in `train_runs`"
@@ -40,11 +41,15 @@ class Extent(TypedDict, total=False):
     """The largest size of each state in the runs that checked the model."""
 
 
+_window = lru_cache(maxsize=4)(np.hanning)
+
+
 def roughness(u: np.ndarray, duration: float, bandwidth: float, amplitude: np.ndarray) -> tuple[float, float]:
     """For even samples [time, input]: the share of an input's energy that is clearly above the bandwidth,
     seen through a Hann window, and its largest quick change as a share of its amplitude."""
-    energy = abs(np.fft.rfft(u * np.hanning(len(u))[:, None], axis=0)) ** 2
-    fast = 2 * np.pi / duration * (np.arange(len(energy)) - 2) > 1.1 * bandwidth
+    padded = next_fast_len(len(u), real=True)
+    energy = abs(np.fft.rfft(u * _window(len(u))[:, None], padded, axis=0)) ** 2
+    fast = 2 * np.pi / duration * (np.arange(len(energy)) * (len(u) / padded) - 2) > 1.1 * bandwidth
     energy[0] /= 2  # The other frequencies stand for their negatives too.
     scaled = 1 / np.where(amplitude > 0, amplitude, np.inf)
     share = energy[fast].sum(axis=0) @ scaled**2 / (energy.sum(axis=0) @ scaled**2 or 1.0)
@@ -64,10 +69,10 @@ def _even_samples(given: RecordedInput, signal: InputSignal | None, bandwidth: f
     if signal is None:
         return given.at(even)
     uneven = scan_times(start, end, len(even))
-    u = np.column_stack([np.interp(even, uneven, column) for column in np.array([*map(signal, uneven)]).T])
+    u = np.column_stack([np.interp(even, uneven, column) for column in signal.values(uneven).T])
     if given.before is given.after:  # An open loop has no rest.
         return u
-    known = np.array([*map(signal, given.times)])
+    known = signal.values(given.times)
     return u + RecordedInput(given.times, given.after - known, given.before - known).at(even)
 
 
@@ -184,19 +189,17 @@ def _state_warning(model: ModelArrays, x: np.ndarray, closed_loop: bool) -> str 
     return None
 
 
-def _nonlinearity_warning(
-    model: ModelArrays, run: Trajectory, signal: InputSignal, fixed_steps: bool
-) -> str | None:
-    assert run.states is not None
-    terms = dict.fromkeys(("H", "N", "Buu", "CH", "CN", "Duu", "V", "W"))
+def linear_part(model: ModelArrays) -> ModelArrays:
+    return with_arrays(model, dict.fromkeys(("H", "N", "Buu", "CH", "CN", "Duu", "V", "W")))
+
+
+LinearRun = Callable[[float | None], Trajectory]
+"""Repeats a run with the model's `linear_part`, at a tolerance or by fixed steps."""
+
+
+def _nonlinearity_warning(run: Trajectory, linear_run: LinearRun, fixed_steps: bool) -> str | None:
     try:
-        linear = simulate_model(
-            with_arrays(model, terms),
-            Forcing(signal, None),
-            run.times,
-            run.states[0],
-            None if fixed_steps else 1e-3,
-        ).outputs
+        linear = linear_run(None if fixed_steps else 1e-3).outputs
     except ParqbError:
         return None
     y = run.outputs
@@ -211,7 +214,11 @@ def _nonlinearity_warning(
 
 
 def validity_warning(
-    model: ModelArrays, run: Trajectory, signal: InputSignal, fixed_steps: bool
+    model: ModelArrays,
+    run: Trajectory,
+    signal: InputSignal,
+    fixed_steps: bool,
+    linear_run: LinearRun | None = None,
 ) -> str | None:
     """`signal` is the input without the feedback's part. Only a reduction says what its model is for."""
     closed_loop = run.inputs_before is not None
@@ -222,6 +229,6 @@ def validity_warning(
             return f"the input leaves the range that this model was checked for: {left}. {remedy}"
         return None if run.states is None else _state_warning(model, run.states, closed_loop)
     nonlinear = model.H is not None or model.N is not None
-    if nonlinear and not closed_loop and "converged" in model.settings:
-        return _nonlinearity_warning(model, run, signal, fixed_steps)
+    if nonlinear and linear_run is not None and "converged" in model.settings:
+        return _nonlinearity_warning(run, linear_run, fixed_steps)
     return None

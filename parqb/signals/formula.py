@@ -22,7 +22,7 @@ class Formula:
 
     def __init__(self, text: str) -> None:
         self.text = text
-        self._program = parse(text)
+        self.program = parse(text)
 
     def value(self, t: float) -> float:
         result = float(self._run(np.float64(t)))
@@ -30,24 +30,38 @@ class Formula:
             self._refuse(t)
         return result
 
+    def values(self, t: np.ndarray) -> np.ndarray:
+        result = np.empty((len(t), 1))
+        result[:, 0] = self._run(t)
+        if not (finite := np.isfinite(result)).all():
+            self._refuse(t[finite.argmin()])
+        return result
+
     def slope(self, t: float) -> float:
-        """The chain rule, carried along with the values."""
+        return float(self.slopes(np.array([t], float))[0, 0])
+
+    def slopes(self, t: np.ndarray) -> np.ndarray:
+        """The chain rule, carried along with the values. None is the slope of a number."""
         values: list[Any] = []
         slopes: list[Any] = []
         with np.errstate(all="ignore"):
-            for instruction in self._program:
+            for instruction in self.program:
                 if isinstance(instruction, Operation):
-                    top = slice(-instruction.arity, None)
-                    slopes[top] = [instruction.slope(*values[top], *slopes[top]) if any(slopes[top]) else 0.0]
-                    values[top] = [instruction.value(*values[top])]
+                    top, slope = slice(-instruction.arity, None), None
+                    if any(part is not None for part in slopes[top]):
+                        parts = [0.0 if part is None else part for part in slopes[top]]
+                        moving = (parts[0] != 0) | (parts[-1] != 0)
+                        slope = np.where(moving, instruction.slope(*values[top], *parts), 0.0)
+                    slopes[top], values[top] = [slope], [instruction.value(*values[top])]
                 else:
                     is_time = isinstance(instruction, str)
-                    values.append(np.float64(t) if is_time else instruction)
-                    slopes.append(float(is_time))
-        if math.isfinite(values[0]) and math.isfinite(slopes[0]):
-            return float(slopes[0])
+                    values.append(t if is_time else instruction)
+                    slopes.append(1.0 if is_time else None)
+        result = np.zeros(len(t)) + (0.0 if slopes[0] is None else slopes[0])
         # The chain rule meets 0 · ∞ in formulas such as t*sqrt(t) at 0, whose slope exists.
-        return float(one_sided_slope(self.value, t))
+        for k in np.flatnonzero(~(np.isfinite(values[0]) & np.isfinite(result))):
+            result[k] = one_sided_slope(self.value, t[k])
+        return result[:, None]
 
     def check_covers(self, t_start: float, t_end: float) -> None:
         """Sample the span, then close in on the largest value: at a pole it never stops growing."""
@@ -98,7 +112,7 @@ class Formula:
         rows = np.zeros((4, len(t)))
         stack: list[Any] = []
         with np.errstate(all="ignore"):
-            for place, instruction in enumerate(self._program):
+            for place, instruction in enumerate(self.program):
                 if isinstance(instruction, Operation):
                     top = slice(-instruction.arity, None)
                     for row, label in ((2, instruction.branch), (3, instruction.phase)):
@@ -111,7 +125,7 @@ class Formula:
         return rows
 
     def _run(self, t: np.float64 | np.ndarray) -> Any:
-        return evaluate(self._program, {"t": t})
+        return evaluate(self.program, {"t": t})
 
     def _refuse(self, t: float) -> NoReturn:
         raise InputError(

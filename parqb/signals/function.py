@@ -1,6 +1,9 @@
 """A Python function of time as a signal, and the slope of a function that gives only values."""
 
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from copy import copy
 
 import numpy as np
 
@@ -14,6 +17,13 @@ _HALVINGS = 24
 _HIGHEST_ORDER = 6
 _TOLERANCE = 1e-10
 
+_PROBES = 8
+_STENCIL = np.array([0, 1, 2, 3, 4, 5, 6, 8, 10, 12]) / 2
+_DIFFERENCES = np.zeros((2, len(_STENCIL)))
+"""The slope at 0 from the points up to 3, and from the whole numbers."""
+_DIFFERENCES[1, [0, 2, 4, 6, 7, 8, 9]] = -49 / 20, 6, -15 / 2, 20 / 3, -15 / 4, 6 / 5, -1 / 6
+_DIFFERENCES[0, :7] = 2 * _DIFFERENCES[1, _STENCIL % 1 == 0]
+
 
 class Function:
     """Calls `function`, and checks that it gives one finite number, or `width` of them."""
@@ -21,6 +31,7 @@ class Function:
     def __init__(self, function: Callable[[float], object], width: int) -> None:
         self._function = function
         self._width = width
+        self._takes_arrays = True
 
     def value(self, t: float) -> np.ndarray:
         result = np.asarray(self._function(t))
@@ -36,16 +47,73 @@ class Function:
     def slope(self, t: float) -> np.ndarray:
         return one_sided_slope(self.value, t)
 
+    def values(self, t: np.ndarray) -> np.ndarray:
+        """By one call if the function takes an array of times, and agrees with single calls at some."""
+        if self._takes_arrays and len(t) > 4 * _PROBES:
+            if (values := self._at_once(t)) is not None:
+                return values
+            self._takes_arrays = False
+        return self._one_by_one(t)
+
+    def _at_once(self, t: np.ndarray) -> np.ndarray | None:
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("error")
+                result = np.asarray(self._function(t.copy()))  # type: ignore[arg-type]
+        except Exception:  # It was written for one time. A true fault shows again there.
+            return None
+        if result.dtype.kind not in "biuf" or result.shape not in (
+            t.shape,
+            (1, len(t)),
+            (self._width, len(t)),
+        ):
+            return None
+        values = np.empty((self._width, len(t)))
+        values[:] = result
+        probes = np.arange(_PROBES) * (len(t) - 1) // (_PROBES - 1)
+        probes[1:3] = values[0].argmax(), values[0].argmin()
+        gaps = abs(self._one_by_one(t[probes]) - values.T[probes])
+        return (
+            values.T
+            if np.isfinite(values).all() and (gaps <= 1e-13 * abs(values).max(axis=1)).all()
+            else None
+        )
+
+    def _one_by_one(self, t: np.ndarray) -> np.ndarray:
+        times = t.tolist()
+        with suppress(ValueError):  # The results may differ in length.
+            # A function may fill the same array or list in every call.
+            results = np.array([y if isinstance(y, float) else copy(y) for y in map(self._function, times)])
+            fits = results.dtype.kind in "biuf" and results.size in (len(t), len(t) * self._width)
+            if fits and np.isfinite(results).all():
+                return results.reshape(len(t), -1) + np.zeros(self._width)
+        return np.array([self.value(time) + np.zeros(self._width) for time in times])
+
+    def slopes(self, t: np.ndarray) -> np.ndarray:
+        """Differences of sixth order on the right. `slope` decides where two step sizes disagree."""
+        slopes, open_ = np.empty((len(t), self._width)), np.arange(len(t))
+        step = max(_FIRST_STEP, abs(t).max() * 1e-6) / np.sqrt(2)
+        for _ in range(3):
+            # The function may end with the last time.
+            if len(rows := open_[t[open_] + step * _STENCIL[-1] < t.max()]):
+                near = self.values((t[rows, None] + step * _STENCIL).ravel()).reshape(
+                    len(rows), len(_STENCIL), -1
+                )
+                fine, coarse = (_DIFFERENCES @ (near - near[:, :1])).transpose(1, 0, 2) / step
+                agree = (abs(fine - coarse) <= 64 * _TOLERANCE * np.median(abs(fine), axis=0)).all(axis=1)
+                slopes[rows[agree]], open_ = fine[agree], np.setdiff1d(open_, rows[agree])
+            step /= 6
+        for k in open_:
+            slopes[k] = self.slope(float(t[k]))
+        return slopes
+
     def check_covers(self, t_start: float, t_end: float) -> None:
-        for t in np.linspace(t_start, t_end, 33):
-            self.value(float(t))
+        self._one_by_one(np.linspace(t_start, t_end, 33))
 
     def outline(self, times: np.ndarray, tol: float) -> Outline:
         """A scan, which includes `times`. A pulse that falls between all of its points stays unseen."""
         scan = np.union1d(scan_times(times[0], times[-1], _SCAN_POINTS), times)
-        values = np.empty((len(scan), self._width))
-        for row, t in zip(values, scan.tolist(), strict=True):
-            row[:] = self.value(t)
+        values = self.values(scan)
         ranges = np.ptp(values, axis=0)
         if any((abs(self.value(scan[i]) - values[i]) > tol * ranges).any() for i in (len(scan) // 3, -2)):
             raise InputError(

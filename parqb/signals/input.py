@@ -29,16 +29,18 @@ class InputSignal:
     ----------
     inputs : int
         The number of inputs.
+    sources : list
+        The formulas, samples or functions behind it: one for all inputs, or one for each.
     """
 
     def __init__(self, sources: Sequence[Source], inputs: int) -> None:
         self.inputs = inputs
-        self._sources = list(sources)
+        self.sources = list(sources)
         self._places = [slice(None)] if len(sources) == 1 else [slice(k, k + 1) for k in range(inputs)]
 
     def __call__(self, t: float) -> np.ndarray:
         u = np.empty(self.inputs)
-        for place, source in zip(self._places, self._sources, strict=True):
+        for place, source in zip(self._places, self.sources, strict=True):
             u[place] = source.value(t)
         return u
 
@@ -56,9 +58,45 @@ class InputSignal:
             The slopes. At a kink they are those on its right, and a jump adds no impulse.
         """
         slope = np.empty(self.inputs)
-        for place, source in zip(self._places, self._sources, strict=True):
+        for place, source in zip(self._places, self.sources, strict=True):
             slope[place] = source.slope(t)
         return slope
+
+    def values(self, times: np.ndarray) -> np.ndarray:
+        """The signal at many times.
+
+        Parameters
+        ----------
+        times : ndarray of shape (k,)
+            The times.
+
+        Returns
+        -------
+        ndarray of shape (k, inputs)
+            One row for each time.
+        """
+        u = np.empty((len(times), self.inputs))
+        for place, source in zip(self._places, self.sources, strict=True):
+            u[:, place] = source.values(times)
+        return u
+
+    def slopes(self, times: np.ndarray) -> np.ndarray:
+        """The `derivative` at many times.
+
+        Parameters
+        ----------
+        times : ndarray of shape (k,)
+            The times.
+
+        Returns
+        -------
+        ndarray of shape (k, inputs)
+            One row for each time.
+        """
+        slopes = np.empty((len(times), self.inputs))
+        for place, source in zip(self._places, self.sources, strict=True):
+            slopes[:, place] = source.slopes(times)
+        return slopes
 
     def check_covers(self, t_start: float, t_end: float) -> None:
         """Raise `InputError` unless the signal is defined and finite on a span of time.
@@ -70,7 +108,7 @@ class InputSignal:
         """
         if not (math.isfinite(t_start) and math.isfinite(t_end)):
             raise InputError(f"the time span {t_start} to {t_end} is not finite. Give finite times")
-        for source in self._sources:
+        for source in self.sources:
             source.check_covers(t_start, t_end)
 
     def outlines(self, times: np.ndarray, tol: float) -> list[tuple[slice, Outline]]:
@@ -88,7 +126,7 @@ class InputSignal:
         list of (slice, Outline)
             Entries of u, each with its samples and the times of its jumps and kinks.
         """
-        pairs = zip(self._places, self._sources, strict=True)
+        pairs = zip(self._places, self.sources, strict=True)
         return [(place, source.outline(times, tol)) for place, source in pairs]
 
 
@@ -209,6 +247,12 @@ class Samples:
     def slope(self, t: float) -> np.ndarray:
         return self._slopes[self._interval(t)]
 
+    def values(self, t: np.ndarray) -> np.ndarray:
+        return np.array([np.interp(t, self._times, column) for column in self._values.T]).T
+
+    def slopes(self, t: np.ndarray) -> np.ndarray:
+        return self._slopes.take(self._times.searchsorted(t, side="right") - 1, axis=0, mode="clip")
+
     def check_covers(self, t_start: float, t_end: float) -> None:
         first, last = self._times[0], self._times[-1]
         # Times that were summed, or kept in single precision, miss the end by rounding.
@@ -223,7 +267,7 @@ class Samples:
         """A sample is a break unless it lies on the chord of its neighbours, as in a finely sampled curve."""
         knots = self._times[(self._times > times[0]) & (self._times < times[-1])]
         knots = np.concatenate([times[:1], knots, times[-1:]])
-        values = np.column_stack([np.interp(knots, self._times, column) for column in self._values.T])
+        values = self.values(knots)
         share = ((knots[1:-1] - knots[:-2]) / (knots[2:] - knots[:-2]))[:, None]
         off_chord = abs(values[1:-1] - values[:-2] - share * (values[2:] - values[:-2]))
         return Outline(knots, values, knots[1:-1][(off_chord > tol / 2 * np.ptp(values, axis=0)).any(axis=1)])
@@ -246,7 +290,7 @@ def _source(item: object, width: int, names: Sequence[str] | None) -> Source:
     if isinstance(item, InputSignal):
         if item.inputs != 1:
             raise InputError(f"this signal is for {item.inputs} inputs, not {width}. Make one that fits")
-        return item._sources[0]
+        return item.sources[0]
     if isinstance(item, Real):
         if not math.isfinite(item):
             raise InputError(f"the input {item} is not finite. Give a finite number")

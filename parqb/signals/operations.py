@@ -45,9 +45,13 @@ def _stepwise(value: Callable[..., Any]) -> Operation:
 
 def _power_slope(x: Any, y: Any, dx: Any, dy: Any) -> Any:
     # Terms that vanish are left out, or (t-1)^2 would take the logarithm of a negative number.
-    through_base = y * np.power(x, y - 1) * dx if y != 0 else 0.0
-    through_exponent = np.power(x, y) * np.log(x) * dy if dy != 0 else 0.0
+    through_base = np.where(y != 0, y * np.power(x, y - 1) * dx, 0.0)
+    through_exponent = np.where(dy != 0, np.power(x, y) * np.log(x) * dy, 0.0)
     return through_base + through_exponent
+
+
+def _slope_of_least(x: Any, y: Any, dx: Any, dy: Any) -> Any:
+    return np.where(x == y, np.minimum(dx, dy), np.where(x < y, dx, dy))
 
 
 CONSTANTS = {"pi": np.pi, "π": np.pi, "e": np.e}
@@ -84,13 +88,15 @@ FUNCTIONS = {
     "log2": _smooth(np.log2, lambda x: 1 / (x * np.log(2))),
     "log10": _smooth(np.log10, lambda x: 1 / (x * np.log(10))),
     "sqrt": _smooth(np.sqrt, lambda x: 0.5 / np.sqrt(x)),
-    "abs": Operation(1, np.abs, lambda x, dx: abs(dx) if x == 0 else np.sign(x) * dx, branch=_signs),
+    "abs": Operation(1, np.abs, lambda x, dx: np.where(x == 0, abs(dx), np.sign(x) * dx), branch=_signs),
     "sign": _stepwise(np.sign),
     "floor": _stepwise(np.floor),
     "ceil": _stepwise(np.ceil),
     "step": _stepwise(lambda x: np.heaviside(x, 1.0)),
-    "min": Operation(2, np.minimum, lambda x, y, dx, dy: min((x, dx), (y, dy))[1], branch=np.less),
-    "max": Operation(2, np.maximum, lambda x, y, dx, dy: max((x, dx), (y, dy))[1], branch=np.less),
+    "min": Operation(2, np.minimum, _slope_of_least, branch=np.less),
+    "max": Operation(
+        2, np.maximum, lambda *parts: -_slope_of_least(*map(np.negative, parts)), branch=np.less
+    ),
     "mod": Operation(2, np.mod, lambda x, y, dx, dy: dx - np.floor(x / y) * dy, branch=np.floor_divide),
     "pow": OPERATORS["^"],
 }

@@ -51,6 +51,14 @@ def test_the_model_finds_each_steady_state_and_response(family, reynolds):
     assert np.linalg.norm(rom.simulate("sin(2*t)", TIMES) - y) < 1e-2 * np.linalg.norm(y - y[0])
 
 
+def test_the_model_at_one_value_goes_to_casadi(family):
+    pytest.importorskip("casadi")
+    rom, x = family.at(131), np.linspace(-1, 1, family.order)
+    rates, y = (value.full().ravel() for value in rom.to_casadi()(x, 0.7, -2))
+    assert rates == pytest.approx(rom.rhs(0.7)(0.0, x), rel=1e-12, abs=1e-12)
+    assert y == pytest.approx(rom.output(x, 0.7, -2), rel=1e-12, abs=1e-12)
+
+
 def test_a_value_is_needed_and_one_outside_the_range_is_warned_of(family):
     with pytest.raises(parqb.InputError, match="covers Re = 60 to 150"):
         family.simulate(0, TIMES)

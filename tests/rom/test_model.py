@@ -59,6 +59,24 @@ def test_rhs_and_jacobian_for_solve_ivp():
     assert model.jacobian(FORMULAS)(0.7, x) == pytest.approx(np.array(columns).T / 2)
 
 
+@pytest.mark.parametrize("absent", [(), ("H", "CH"), ("H", "N", "Buu", "CH", "CN", "Duu")])
+def test_jacobians_by_the_input_and_of_the_outputs(absent):
+    whole, x, value = random_model(), np.array([0.3, -1.0, 0.5, 2.0]), u(0.7)
+    model = random_model(**dict.fromkeys(absent))
+    zeros = random_model(**{name: 0 * getattr(whole, name) for name in absent})
+
+    def differences(function, at):
+        return np.array([function(at + e) - function(at - e) for e in np.eye(len(at))]).T / 2
+
+    by_x, by_u = model.output_jacobians(x, value)
+    assert by_x == pytest.approx(differences(lambda x: output(zeros, x, value, du(1)), x))
+    assert by_u == pytest.approx(differences(lambda u: output(zeros, x, u, du(1)), value))
+    rates_by_u = differences(lambda u: state_derivative(zeros, x, u), value)
+    assert model.input_jacobian(x, value) == pytest.approx(rates_by_u)
+    assert model.input_jacobian([0 * x, x], value)[1] == pytest.approx(rates_by_u)
+    assert model.output_jacobians([0 * x, x], value)[0][1] == pytest.approx(by_x)
+
+
 def test_output_and_velocity_take_one_time_or_many():
     model, x = random_model(), np.random.default_rng(0).standard_normal((5, 4))
     assert model.output(x[0], u(1), du(1)) == pytest.approx(output(model, x[0], u(1), du(1)))
@@ -116,12 +134,13 @@ def test_bad_arrays_are_refused(change, message):
 
 def test_reduced_models_need_neither_mpi_nor_petsc():
     script = """
-import importlib, pkgutil, sys
+import importlib, os, pkgutil, sys
+os.environ.pop("PARQB_KERNELS", None)
 import parqb, parqb.rom
 for module in pkgutil.iter_modules(parqb.rom.__path__, "parqb.rom."):
-    if module.name != "parqb.rom.pymor":
+    if module.name not in ("parqb.rom.pymor", "parqb.rom.casadi"):
         importlib.import_module(module.name)
 parqb.load_rom("tests/data/rom-v1.h5").simulate("sin(t)", [0, 0.1])
-assert not {"mpi4py", "petsc4py", "slepc4py", "pymor"} & set(sys.modules)
+assert not {"mpi4py", "petsc4py", "slepc4py", "pymor", "numba"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], check=True)

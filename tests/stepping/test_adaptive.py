@@ -6,7 +6,7 @@ from scipy.special import erf
 
 from parqb.errors import InputError
 from parqb.rom.model import ReducedModel
-from parqb.rom.simulation import DenseProblem
+from parqb.rom.simulation import DenseProblem, simulate_model
 from parqb.signals.input import as_input, sampled_input
 from parqb.stepping.adaptive import integrate_adaptively
 from parqb.stepping.esdirk import EMBEDDED, NODES, TABLEAU
@@ -20,7 +20,10 @@ TIMES = np.linspace(0, 10, 41)
 
 
 def error_of(u, exact, times=TIMES, model=LAG, **options):
-    return abs(model.simulate(u, times, **options)[:, 0] - exact).max() / abs(exact).max()
+    """The larger of those of a small model's collocation, and of the stepper that all systems share."""
+    start = np.zeros(model.order)
+    stepped = simulate_model(model, Forcing(as_input(u, 1)), times, start, options["tol"]).outputs
+    return abs(np.hstack([model.simulate(u, times, **options), stepped]).T - exact).max() / abs(exact).max()
 
 
 def step_response(t):
@@ -54,7 +57,10 @@ def test_embedded_weights_have_order_two():
 @pytest.mark.parametrize("count", [3, 1001])
 def test_error_follows_the_tolerance_whatever_the_output_times(tol, count):
     times = np.linspace(0, 2, count)
-    assert tol / 300 < error_of("sin(2*t)", sine_response(2, times), times, tol=tol) < tol
+    exact = sine_response(2, times)
+    y = simulate_model(LAG, Forcing(as_input("sin(2*t)", 1)), times, np.zeros(1), tol).outputs[:, 0]
+    assert tol / 300 < abs(y - exact).max() / abs(exact).max() < tol
+    assert error_of("sin(2*t)", exact, times, tol=tol) < tol
 
 
 def test_steps_are_longer_than_dense_outputs_and_have_few_lengths():

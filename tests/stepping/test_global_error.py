@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import parqb
-from parqb.rom.simulation import step_error
+from parqb.rom.simulation import simulate_model, step_error
 from parqb.signals.input import as_input
 from parqb.stepping.forcing import Forcing
 
@@ -28,7 +28,7 @@ def true_error(model, y, u, times):
 def test_the_estimate_follows_the_error_that_adds_up_in_a_long_oscillation():
     spring = parqb.ReducedModel(E=np.eye(2), A=[[0, 1], [-1, 0]], B=[[0], [1]], C=[[1, 0]])
     times = np.linspace(0, 40, 81)
-    run = spring.simulate(1, times, tol=2e-5, full_output=True)
+    run = simulate_model(spring, Forcing(as_input(1, 1)), times, np.zeros(2), 2e-5)
     error = abs(run.outputs[:, 0] - 1 + np.cos(times)).max() / 2
     assert error > 2e-5 and 0.3 < step_error(spring, Forcing(as_input(1, 1)), run, 2e-5) / error < 3
 

@@ -35,7 +35,8 @@ def run_example(code, name, folder):
     """Skips where the example needs an optional package that is missing."""
     if "dolfinx" in code:
         pytest.importorskip("mpi4py.MPI")  # The bundled DOLFINx finds its MPI library only after this.
-    for package, sign in {"pymor": "pymor", "dolfinx": "dolfinx", "control": "import control"}.items():
+    signs = {"pymor": "pymor", "dolfinx": "dolfinx", "control": "import control", "casadi": "casadi"}
+    for package, sign in signs.items():
         if sign in code:
             pytest.importorskip(package)
     for file, content in _example_files().items():
