@@ -187,6 +187,7 @@ class Collocation:
                 with np.errstate(all="ignore"):
                     modes = modes_of(self._rates.jacobian(stacked(front.x[run], u)))
                 advance(np.array([run]), modes, alone)
+        watch(front.t.max())
         return states, front.status == FINISHED
 
     @property
