@@ -22,7 +22,7 @@ _FEWEST_INTERVALS = 160
 _FEWEST_INTERVALS_A_STRETCH = 8
 _MOST_STEPS = 40_000
 _STIFF_SUBSTEPS, _MOST_STIFF_HALVINGS = 8, 2
-"""If so many exponential steps in an interval do not suffice, implicit ones are cheaper."""
+"""If so many exponential steps in an interval do not end a blow-up, implicit ones are cheaper."""
 _LONG_DRAWS = 8
 _FIRST_TRIAL = 2**30
 """A number that no draw reaches."""
@@ -165,12 +165,17 @@ class Draws:
         responses = self.simulate(batch, form)
         while check or not (self.stiff or np.isfinite(responses.y).all()):
             finer = self.simulate(batch, form, 2)
-            self.resolved, alike = on_root(self.comm, partial(_compare, responses, finer, self.time_error))
-            self.sensitive = alike and not self.resolved
+            self.resolved = on_root(self.comm, partial(_agree, responses, finer, self.time_error))
+            finite = self.comm.bcast(bool(np.isfinite([responses.y, finer.y]).all()))
+            self.sensitive = (finite and not self.resolved) and (
+                self.stiff or on_root(self.comm, partial(_begin_alike, responses, finer, self.time_error))
+            )
             shortest = 4 * self.substeps * self.intervals > _MOST_STEPS
             if self.stiff:
                 shortest = self.substeps >= 2**_MOST_STIFF_HALVINGS
-            elif not (self.resolved or alike) and (shortest or 2 * self.substeps >= _STIFF_SUBSTEPS):
+            elif not (self.resolved or self.sensitive) and (
+                shortest or (not finite and 2 * self.substeps >= _STIFF_SUBSTEPS)
+            ):
                 self.become_stiff()
                 return self.resolve(batch, form, check=True)
             if self.resolved or shortest:
@@ -178,10 +183,6 @@ class Draws:
             responses, check = finer, True
             self.substeps *= 2
         return responses
-
-
-def _compare(coarse: Responses, fine: Responses, tolerance: float) -> tuple[bool, bool]:
-    return _agree(coarse, fine, tolerance), _begin_alike(coarse, fine, tolerance)
 
 
 def _agree(coarse: Responses, fine: Responses, tolerance: float) -> bool:

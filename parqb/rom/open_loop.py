@@ -5,11 +5,12 @@ from functools import cache, partial
 
 import numpy as np
 
+from parqb.errors import SolverError
 from parqb.rom.arrays import ModelArrays
 from parqb.rom.batch import Batch, BatchModel
 from parqb.rom.simulation import MODEL_TOLERANCE, gross_output, simulate_model
 from parqb.rom.trajectory import Trajectory
-from parqb.rom.validity import linear_part, validity_warning
+from parqb.rom.validity import cause_of_blow_up, linear_part, validity_warning
 from parqb.signals.input import InputSignal, as_input, input_on
 from parqb.stepping.forcing import Forcing
 from parqb.stepping.global_error import HARMLESS, global_error, global_error_warning
@@ -84,7 +85,11 @@ class OpenLoop:
         run, runs = runner(model), []
         for k in everyone:
             begin(k)
-            runs.append(run(k, tol))
+            try:
+                runs.append(run(k, tol))
+            except SolverError as error:
+                error.args = (f"{error}{cause_of_blow_up(model, signals[k], times)}",)
+                raise
         linear = cache(lambda: runner(linear_part(model)))
         for k in everyone:
             begin(k)

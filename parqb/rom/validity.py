@@ -213,6 +213,15 @@ def _nonlinearity_warning(run: Trajectory, linear_run: LinearRun, fixed_steps: b
     )
 
 
+def cause_of_blow_up(model: ModelArrays, signal: InputSignal, times: np.ndarray) -> str:
+    """A sentence to add to that error, if the input leaves the model's range."""
+    if not isinstance(model.settings.get("range"), dict):
+        return ""
+    u = signal.values(times)
+    left = _input_departure(model, RecordedInput(times, u, u), signal, model.x0 is None)
+    return "" if left is None else f". The input leaves the range that this model was checked for: {left}"
+
+
 def validity_warning(
     model: ModelArrays,
     run: Trajectory,

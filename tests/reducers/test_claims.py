@@ -43,6 +43,8 @@ def test_an_example_stands_for_its_own_sign_and_its_own_jumps():
     rom.simulate(pulse, TIMES)
     with pytest.warns(parqb.ParqbWarning, match="u1 reaches -0.5, but was checked from 0 to 1"):
         rom.simulate(f"-0.5*({pulse})", TIMES)
+    with pytest.raises(parqb.SolverError, match=r"blew up.*leaves the range.*\|u1\| reaches 500"):
+        rom.simulate(-500, TIMES)
 
 
 def test_an_output_that_a_larger_one_hides_is_named():
