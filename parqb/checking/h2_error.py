@@ -112,6 +112,7 @@ class H2Error:
 
     def __init__(self, comm: Comm, truth: Truth, discount: float, weights: np.ndarray | None) -> None:
         self._comm, self.truth, self._discount, self._weights = comm, truth, discount, weights
+        self._whole: Linear | None = None
 
     @property
     def uncertainty(self) -> float:
@@ -124,7 +125,9 @@ class H2Error:
 
     def __call__(self, model: ReducedModel, tests: np.ndarray | None = None) -> Error:
         """With the truth's uncertainty added in squares. Without its unstable poles it is infinite."""
-        whole, own = (Linear.of(each, self._discount) for each in (self.truth.whole(), model))
+        if self._whole is None or len(self._whole.A) != self.truth.order:
+            self._whole = Linear.of(self.truth.whole(), self._discount)
+        whole, own = self._whole, Linear.of(model, self._discount)
         if not on_root(self._comm, lambda: _growing(own) == len(self.truth.unstable)):
             return Error.infinite(model.outputs)
         error = on_root(self._comm, lambda: relative_distance(whole, own, self._weights))

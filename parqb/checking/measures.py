@@ -7,7 +7,7 @@ import numpy as np
 from parqb.checking.h2_error import H2Error
 from parqb.checking.responses import Error, Responses
 from parqb.checking.truth import RangeTruth
-from parqb.checking.worst_input import Rival, hardest_points, resonant_frequencies
+from parqb.checking.worst_input import Rival, grades, hardest_points, resonant_frequencies
 from parqb.parallel.failure import on_root
 from parqb.rom.model import ReducedModel
 from parqb.rom.quadratic_form import QuadraticForm
@@ -40,6 +40,8 @@ class RangeError:
         self.truth, self.draws, self.uncertainty, self._modes = truth, truth.draws, np.inf, modes
         self.hard: list[int] = []
         """The draws on which earlier choices failed."""
+        self._tried: list[tuple[float, list[float]]] = []
+        """The points of the searches, each after the error that it showed against the rival."""
         self.is_unfinished = False
         """Whether a confirmation was cut short."""
         self._searches = 0
@@ -97,7 +99,9 @@ class RangeError:
             strengths = abs(batch.values(1)[:, :, : len(peaks)] / peaks).max(axis=(1, 2))
             with np.errstate(all="ignore"):
                 gains = np.where(sound, np.exp(-np.log(runs.scales).mean(axis=1)) / strengths, np.nan)
-            return draws.comm.bcast((np.where(sound, scores.max(axis=1), 0), gains))
+            errors, gains = draws.comm.bcast((np.where(sound, scores.max(axis=1), 0), gains))
+            self._tried += zip(grades(errors).tolist(), points.tolist(), strict=True)
+            return errors, gains
 
         peaks = np.maximum(inputs.record()["amplitude"], 1e-300)
         poles = np.r_[self._modes, self._poles(rival)]
@@ -106,6 +110,12 @@ class RangeError:
         # The rival may lack a mode that no run has stirred yet, so these go to the truth as they are.
         tones = [inputs.tone(frequency, random) for frequency in resonances[: self._most_resonances]]
         return np.array([*points, *tones])
+
+    def suspects(self, count: int, share: float) -> list[list[float]]:
+        """Points from all over the hardest `share` of those that any searches have tried."""
+        ranked = sorted(self._tried, key=lambda tried: -tried[0])
+        places = np.unique(np.arange(count) * int(share * len(ranked)) // max(count, 1)) if ranked else ()
+        return [ranked[place][1] for place in places]
 
     def _poles(self, rival: Rival) -> np.ndarray:
         whole = self.truth.whole()

@@ -158,6 +158,14 @@ class InputRange:
         phases[0] = (2 + 2 * phases[0].round() + (frequency > 0) * random.integers(2)) / 8
         return point
 
+    def biased_tone(self, frequency: float, bias: float, random: np.random.Generator) -> np.ndarray:
+        """The point of a tone about a constant, which is `bias` times the amplitude."""
+        point = self.tone(frequency, random)
+        weights, phases = point[_FREQUENCIES.stop :].reshape(2, _TONES, -1)
+        point[_FREQUENCIES.start + 1], weights[0], weights[1] = 0, 1 - abs(bias), abs(bias)
+        phases[1], phases[1, 0] = (1 + phases[1].round()) / 4, (1 + (bias > 0)) / 4
+        return point
+
     def variant(self, share: float, random: np.random.Generator) -> np.ndarray:
         """The point of a slower example. Shares from 0 to 1 go through every pace of every example."""
         point, count = self._random_point(random), len(self.signals)

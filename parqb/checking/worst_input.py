@@ -65,7 +65,7 @@ def _starts(inputs: InputRange, resonances: list[float], random: np.random.Gener
     return np.array(points)
 
 
-def _grades(errors: np.ndarray) -> np.ndarray:
+def grades(errors: np.ndarray) -> np.ndarray:
     """Equal for errors that differ by rounding, so that a seed gives the same search on any ranks."""
     with np.errstate(all="ignore"):
         return np.nan_to_num(np.round(200 * np.log(errors)), nan=-np.inf, posinf=np.inf)
@@ -98,14 +98,14 @@ def hardest_points(
     """
     points = _starts(inputs, resonances, random)
     errors, gains = errors_at(points)
-    scores, least_gain = _grades(errors), np.nanmin(gains, initial=np.inf)
+    scores, least_gain = grades(errors), np.nanmin(gains, initial=np.inf)
     best = _apart(inputs, points, scores, count)
     points, scores = points[best], scores[best]
     for _ in range(_GENERATIONS if scores.max() < np.inf else 0):
         children = _children(inputs, points, random)
         errors, gains = (v.reshape(count, -1) for v in errors_at(children.reshape(-1, points.shape[1])))
         with np.errstate(all="ignore"):
-            errors = _grades(errors * np.minimum(gains / least_gain, 1))
+            errors = grades(errors * np.minimum(gains / least_gain, 1))
         winners = np.arange(count), errors.argmax(axis=1)
         better = errors[winners] > scores
         points[better], scores[better] = children[winners][better], errors[winners][better]

@@ -45,6 +45,15 @@ class EnsembleRange(InputRange):
             extent["fast_share"], extent["jump"] = max(extent["fast_share"], share), max(extent["jump"], jump)
         return extent
 
+    def biased_points(self, seed: int) -> list[list[float]]:
+        """Oscillations about a held input. That shifts the mean flow, and with it the flow's own motion."""
+        if self.amplitude is None:
+            return []
+        random, biases = np.random.default_rng([seed, 4]), np.outer([0.35, 0.55, 0.7, 0.85], [1, -1]).ravel()
+        shares = (random.permutation(len(biases)) + 1) / len(biases)
+        tones = zip(shares * self.bandwidth, biases, strict=True)
+        return [self.biased_tone(frequency, bias, random).tolist() for frequency, bias in tones]
+
     def is_released(self, number: int) -> bool:
         return self._kind(number) == _RELEASED
 

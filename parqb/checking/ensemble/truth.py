@@ -1,8 +1,9 @@
 """An ensemble of full runs as the truth, and the error that is measured on runs that were held out."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ from parqb.rom.model import ReducedModel
 from parqb.rom.quadratic_form import QuadraticForm
 from parqb.rom.validity import Extent
 
-FIRST_DRAWS, CHECK_DRAWS, VARIATIONS = 20, 4 * KINDS, 2 * KINDS
+FIRST_DRAWS, CHECK_DRAWS, VARIATIONS = 3 * KINDS, 4 * KINDS, 2 * KINDS
 """The runs of a batch: the first one, after the corners; a check; and those near the inputs that failed."""
 _MOST_PARENTS, _FREE_RUNS = 4, 5
 _NEGLIGIBLE = 1e-12
@@ -81,25 +82,33 @@ class EnsembleTruth(RangeTruth):
     def order(self) -> int:
         return len(self._values)
 
-    def refine(self, aim: Callable[[], float], hard: Responses | None = None) -> None:
-        """Train on the first batch; or on the one that was held out, and on variations of its `hard` runs."""
+    def refine(
+        self, aim: Callable[[], float], hard: Responses | None = None, suspects: Sequence[list[float]] = ()
+    ) -> None:
+        """Train on the first batch. Or on the one that was held out, on variations of its `hard` runs, and on
+        the inputs at the points `suspects`."""
         ensemble, inputs = self.ensemble, self.ensemble.inputs
         with self._watch.phase("full_runs"):
             ensemble.replay_recordings()
         if hard is not None:
             ensemble.join()
-            numbers = ensemble.next_numbers(VARIATIONS)
-            inputs.parents.update(
-                zip(numbers, np.resize(hard.inputs.numbers, VARIATIONS).tolist(), strict=True)
-            )
+            numbers = self._numbers_ending_with(suspects, VARIATIONS)
+            varied = numbers[: len(numbers) - len(suspects)]
+            inputs.parents.update(zip(varied, cycle(hard.inputs.numbers)))
             ensemble.begin(numbers, trains=True)
         elif ensemble.training is None and ensemble.recent is None:
-            ensemble.begin(ensemble.next_numbers(inputs.corners + FIRST_DRAWS), trains=True)
+            points = inputs.biased_points(self.draws.seed)
+            ensemble.begin(self._numbers_ending_with(points, inputs.corners + FIRST_DRAWS), trains=True)
         if ensemble.trains:
             ensemble.finish()
         training, adjoints = ensemble.with_recordings()
         with self._watch.phase("balancing"):
             self._balance(training, adjoints)
+
+    def _numbers_ending_with(self, points: Sequence[list[float]], count: int) -> list[int]:
+        numbers = self.ensemble.next_numbers(count)
+        self.draws.inputs.points.update(zip(numbers[count - len(points) :], points, strict=True))
+        return numbers
 
     def change_coordinates(self) -> None:
         """From the balanced ones to those of the POD modes, or back."""
@@ -140,9 +149,7 @@ class EnsembleTruth(RangeTruth):
         """Inputs that have had no part in the training runs. The last are those that `search` finds."""
         if (held_out := self.ensemble.recent) is not None:
             return self.draws.batch(held_out.numbers, corners=False)
-        numbers, points = self.ensemble.next_numbers(CHECK_DRAWS), search()
-        self.draws.inputs.points.update(zip(numbers[-len(points) :], points.tolist(), strict=True))
-        return self.draws.batch(numbers, corners=False)
+        return self.draws.batch(self._numbers_ending_with(search().tolist(), CHECK_DRAWS), corners=False)
 
     def respond(self, inputs: InputBatch) -> Responses:
         ensemble = self.ensemble
@@ -186,7 +193,7 @@ class HeldOutError(RangeError):
 
     def settle(self, aim: Callable[[], float]) -> bool:
         """After `confirm`, this trains on the runs that failed."""
-        self.truth.refine(aim, self._hard)
+        self.truth.refine(aim, self._hard, self.suspects(VARIATIONS // 2, 0.3))
         self._resolve_recorded_inputs(aim())
         return self._judged_by(self.truth.training) <= UNCERTAINTY_SHARE * aim()
 

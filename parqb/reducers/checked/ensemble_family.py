@@ -65,6 +65,7 @@ def _with_runs_of(surrogate: ReducedModel, errors: np.ndarray, measure: HeldOutE
     z, y, numbers = np.delete(full.z, slice(order, measure.truth.order), 2), full.y, full.inputs.numbers
     doubts = full.uncertainties
     if count:
+        draws.inputs.points.update(enumerate(measure.suspects(count // 2, 0.5), _FIRST_NUMBER))
         batch = draws.batch(range(_FIRST_NUMBER, _FIRST_NUMBER + count), corners=False)
         own = draws.simulate(batch, QuadraticForm.of(surrogate))
         sizes, usual = (np.linalg.norm(runs[:, :, :order], axis=2).max(axis=1) for runs in (own.z, z))

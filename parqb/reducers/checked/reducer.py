@@ -40,7 +40,7 @@ from parqb.system.distributed import DistributedSystem
 
 _RANGE_KEYWORDS = {"amplitude", "bandwidth", "train", "train_time", "train_steps", "horizon", "check"}
 _RANGE_KEYWORDS |= {"train_runs"}
-_MOST_CHECKS, _LAST_MARGIN = 4, 0.75
+_MOST_CHECKS, _LEAST_MARGIN, _LAST_MARGIN = 4, 0.65, 0.75
 """The last model has no second chance, so it must stay further below the target on the training runs."""
 
 
@@ -163,7 +163,13 @@ class Checked(Reducer):
                     again = error.score > aim and hopeful and count < _MOST_CHECKS
                     if not (again and measure.settle(lambda: aim)):
                         break
-                measure.margin = _LAST_MARGIN if count + 1 == _MOST_CHECKS else measure.margin
+                if isinstance(
+                    measure, HeldOutError
+                ):  # Checks are dear, so the next model allows for the gap.
+                    gap = math.sqrt(candidate.error.score / error.score)
+                    measure.margin = min(measure.margin, max(gap, _LEAST_MARGIN))
+                if count + 1 == _MOST_CHECKS:
+                    measure.margin = min(measure.margin, _LAST_MARGIN)
                 candidate = self._build(job, measure)
         except (Interrupted, Overdue, SolverError) as failure:
             measure.truth.stopped_by = (checked or candidate).outcome.stopped_short_by = _cause(failure)
