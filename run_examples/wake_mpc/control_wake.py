@@ -10,7 +10,7 @@ import json
 from pathlib import Path
 
 import numpy as np
-from feedback import KICK, MAX_INPUT, SAMPLE, Feedback
+from feedback import MAX_INPUT, SAMPLE, Feedback
 from figures import plot_signals, plot_vorticity
 
 import parqb
@@ -23,6 +23,8 @@ EXAMPLES = Path(__file__).resolve().parents[1]
 RADIUS = 0.05
 # These two outputs serve only to measure the jets' power. The model and the filter do without them.
 PRESSURES = "[outputs.top]\npressure_at = [0.2, 0.25]\n[outputs.bottom]\npressure_at = [0.2, 0.15]\n"
+# This makes a steady wake shed vortices within a few periods.
+KICK = "0.2*sin(3*pi*t)^2*sin(6*pi*t)*step(1/3-t)"
 LAST_UNIT = slice(-round(1 / SAMPLE), None)
 
 
@@ -31,10 +33,12 @@ def say(text):
         print(text, flush=True)
 
 
-def write_cases(folder, mesh):
+def write_cases(folder, mesh, probes=()):
     """The case file on this mesh, as it is to be reduced and as it is to be simulated."""
     text = (EXAMPLES / "cylinder_jets.toml").read_text()
     text = text.replace('"meshes/cylinder.msh"', json.dumps(str(mesh.resolve()), ensure_ascii=False))
+    for number, x in enumerate(probes, 1):
+        text += f"\n[outputs.probe{number}]\nvelocity_at = [{x}, 0.2]\ndirection = [0, 1]\n"
     cases = folder / "jets.toml", folder / "jets-and-pressures.toml"
     if MPI.COMM_WORLD.rank == 0:
         folder.mkdir(parents=True, exist_ok=True)
@@ -44,11 +48,13 @@ def write_cases(folder, mesh):
     return cases
 
 
-def make_model(case, reynolds, error, path, **options):
-    """A model that follows drag and lift for one time unit, which is as far as the controller looks."""
-    inputs = {"amplitude": MAX_INPUT, "bandwidth": 30, "train_time": 4}
+def make_model(case, reynolds, path, **changes):
+    """A model that follows the outputs for one time unit, which is as far as the controller looks."""
     with parqb.load_system(case, reynolds=reynolds) as system:
-        return parqb.reduce(system, error=error, horizon=1, **inputs, output=path, **options).rom
+        inputs = {"amplitude": MAX_INPUT, "bandwidth": 30, "train_time": 4}
+        # A decision's cost grows as the cube of the order, which is therefore limited.
+        target = {"error": [0.2, 0.07] + [0.2] * (system.outputs - 2), "horizon": 1, "order": 60}
+        return parqb.reduce(system, output=path, **inputs | target | changes).rom
 
 
 def sample_times(duration):
@@ -66,8 +72,8 @@ def shedding(flow, wait=6):
 
 def control(flow, rom, free, duration=8, start=-1, seed=0):
     """The closed loop on the full flow from `free.states[start]`, with noise of 1%; and its `Feedback`."""
-    feedback = Feedback(rom, 0.01 * free.outputs[:, :2].std(axis=0), seed)
-    loop = {"feedback": feedback, "hold": "linear", "sensors": ["drag", "lift"], "v0": free.states[start]}
+    feedback = Feedback(rom, 0.01 * free.outputs[:, : rom.outputs].std(axis=0), seed)
+    loop = {"feedback": feedback, "hold": "linear", "sensors": rom.output_names, "v0": free.states[start]}
     run = parqb.simulate(
         flow, 0, sample_times(duration), **loop, tol=3e-3, full_output=True, keep_states=True
     )
@@ -76,7 +82,7 @@ def control(flow, rom, free, duration=8, start=-1, seed=0):
 
 def measures(run, free, span=LAST_UNIT):
     """Means over a span of a run's samples."""
-    (drag, lift, top, bottom), speed = run.outputs[span].T, run.inputs[span, 0]
+    (drag, lift, *_, top, bottom), speed = run.outputs[span].T, run.inputs[span, 0]
     # Each jet's profile u cos 6φ has the flux u R / 3, and carries the kinetic energy |u|³ R / 9.
     jets = abs(speed * RADIUS / 3 * (top - bottom)) + abs(speed) ** 3 * RADIUS / 9
     # A force is its coefficient times speed² × diameter / 2, and the mean inflow is 1.
@@ -106,17 +112,17 @@ def main():
     parser.add_argument("folder", type=Path, help="for the model and the pictures")
     parser.add_argument("--mesh", type=Path, default=EXAMPLES / "meshes" / "cylinder.msh")
     parser.add_argument("--reynolds", type=float, default=100)
-    parser.add_argument("--error", type=float, nargs=2, default=[0.2, 0.07], metavar=("DRAG", "LIFT"))
+    parser.add_argument("--probes", type=float, nargs="+", default=[], help="their x, on the line y = 0.2")
     parser.add_argument("--duration", type=int, default=8, help="of the closed loop, in time units")
     given = parser.parse_args()
 
-    case, with_pressures = write_cases(given.folder, given.mesh)
-    model = given.folder / f"{given.mesh.stem}-re{given.reynolds:g}.h5"
+    case, with_pressures = write_cases(given.folder, given.mesh, given.probes)
+    model = given.folder / "model.h5"
     if model.exists():
         rom = parqb.load_rom(model)
     else:
-        rom = make_model(case, given.reynolds, given.error, model, progress=say)
-    errors = "{:.2g} in drag and {:.2g} in lift".format(*rom.settings["output_errors"])
+        rom = make_model(case, given.reynolds, model, progress=say)
+    errors = np.round(rom.settings["output_errors"], 2)
     say(f"{model} has {rom.order} states, and estimated errors of {errors}")
 
     with parqb.load_system(with_pressures, reynolds=given.reynolds) as system, system.linearise() as flow:

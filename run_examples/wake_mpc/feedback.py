@@ -10,8 +10,6 @@ SAMPLE, SAMPLES_PER_DECISION, PIECES = 0.01, 4, 25
 MAX_INPUT, MAX_RATE = 0.5, 15
 # The jets rest for about one period, while the filter finds the phase.
 FIRST_DECISION = 32
-# This makes a steady wake shed vortices within a few periods.
-KICK = "0.2*sin(3*pi*t)^2*sin(6*pi*t)*step(1/3-t)"
 
 
 def cost(y, u):
@@ -20,25 +18,27 @@ def cost(y, u):
 
 
 class Feedback:
-    """Reads drag and lift every SAMPLE, and returns the jets' speed at the next sample.
+    """Reads drag, lift and any probes every SAMPLE, and returns the jets' speed at the next sample.
 
-    `noise` has the deviations of the white noise that is added to the two readings.
+    `noise` has the deviations of the white noise that is added to the readings.
     """
 
     def __init__(self, rom, noise, seed=0):
         began = time.process_time()
-        # At first the filter knows only that the flow is somewhere on its cycle.
-        cycle = rom.states(KICK, np.linspace(0, 4, 401))[-100:]
         # The model is taken to err in proportion to the sizes that its states had when it was checked.
-        disturbance = 3e-4 * np.diag(np.square(rom.settings["extent"]["states"]))
+        sizes = np.array(rom.settings["extent"]["states"])
+        disturbance = 3e-4 * np.diag(sizes**2)
+        # At first the filter knows only that the flow is somewhere on its cycle.
+        times = np.linspace(0, rom.settings["range"]["duration"], 400)
+        cycle = rom.states(0, times, x0=sizes / 20)[-100:]
         self.filter = KalmanFilter(
             rom,
             interval=SAMPLE,
             mean=cycle.mean(axis=0),
             covariance=np.cov(cycle.T) + disturbance,
             disturbance=disturbance,
-            drift=[0.05, 0.002],
-            noise=[0.01, 0.02],
+            drift=[0.05] + [0.002] * (rom.outputs - 1),
+            noise=[0.01, 0.02] + [0.01] * (rom.outputs - 2),
         )
         interval = SAMPLE * SAMPLES_PER_DECISION
         self.controller = PredictiveController(

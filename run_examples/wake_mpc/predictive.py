@@ -13,7 +13,7 @@ def ramp(rom, duration, cost=lambda y, u: 0):
     rate, y = rom.to_casadi()(x, u, slope)
     both = casadi.vertcat(x, u)
     equations = {"x": both, "p": slope, "ode": casadi.vertcat(rate, slope), "quad": cost(y, u)}
-    steps = int(np.ceil(duration * abs(rom.poles()).max() / STABLE_STEP))
+    steps = 1 + int(duration * abs(rom.poles()).max() / STABLE_STEP)
     options = {"number_of_finite_elements": steps, "simplify": True}
     end = casadi.integrator("rk4", "rk", equations, 0, duration, options)(x0=both, p=slope)
     return casadi.Function("ramp", [x, u, slope], [end["xf"][:-1], end["qf"]])

@@ -16,22 +16,20 @@ import parqb
 sys.path.insert(0, str(HERE.parents[1] / "run_examples" / "wake_mpc"))
 import control_wake as example
 
-ERRORS = {100: [0.2, 0.07], 150: [0.25, 0.2]}
-
 
 def model(folder, case, reynolds):
     """Also the seconds that it took."""
     path = folder / f"cylinder2d-re{reynolds}.h5"
     if not path.exists():
         began = time.process_time()
-        example.make_model(case, reynolds, ERRORS[reynolds], path)
+        example.make_model(case, reynolds, path)
         path.with_suffix(".seconds").write_text(f"{time.process_time() - began:.0f}")
     return parqb.load_rom(path), float(path.with_suffix(".seconds").read_text())
 
 
-def closed_loops(folder, data, model_reynolds, viscosity=1.0, phases=1):
+def closed_loops(folder, data, model_reynolds, viscosity=1.0, phases=1, probes=()):
     """For each start: its name, and the measures of the steady flow, the free one, and the loop's units."""
-    case, with_pressures = example.write_cases(folder, data / "cylinder2d.msh")
+    case, with_pressures = example.write_cases(folder, data / "cylinder2d.msh", probes)
     rom, reducing = model(folder, case, model_reynolds)
     reynolds = model_reynolds / viscosity
     with parqb.load_system(with_pressures, reynolds=reynolds) as system, system.linearise() as flow:
@@ -85,7 +83,7 @@ def viscosity(folder, data):
 
 
 def re150(folder, data):
-    for name, steady, free, last in closed_loops(folder, data, 150):
+    for name, steady, free, last in closed_loops(folder, data, 150, probes=[0.3, 0.4]):
         share = (free["drag"] - last["drag"]) / (free["drag"] - steady)
         verdict(f"{name}, of the way to the steady drag", f"{share:.1%}", "≥ 75%", share >= 0.75)
 

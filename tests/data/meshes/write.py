@@ -124,6 +124,7 @@ for suffix, options in {"41": {}, "22": TEXT_22}.items():
 save("duct", shape=duct)
 save("annulus", {"SaveAll": 1}, annulus, names=("inner", "outer"))
 save("cylinder", {"MeshSizeFactor": 3}, cylinder, names=())
+save("cylinder-shedding", {"MeshSizeFactor": 2}, cylinder, names=())
 save("plain-40", {"MshFileVersion": 4.0})
 save("save-all-41-binary", BINARY | {"SaveAll": 1})
 save("ghosts-41-binary", BINARY | {"PartitionCreateGhostCells": 1}, after=partition)
