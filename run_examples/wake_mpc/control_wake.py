@@ -2,7 +2,7 @@
 
     scripts/run python run_examples/wake_mpc/control_wake.py results/wake
 
-docs/how-to/predictive-control.md explains each step. It needs CasADi. A model in the folder is used again.
+docs/how-to/predictive-control.md explains each step. It needs CasADi 3.7 or newer.
 """
 
 import argparse
@@ -109,23 +109,24 @@ def report(flow, free, run, feedback):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=Path, help="for the model and the pictures")
+    parser.add_argument("folder", type=Path, help="for the pictures and the model, which a later run reuses")
     parser.add_argument("--mesh", type=Path, default=EXAMPLES / "meshes" / "cylinder.msh")
     parser.add_argument("--reynolds", type=float, default=100)
     parser.add_argument("--probes", type=float, nargs="+", default=[], help="their x, on the line y = 0.2")
     parser.add_argument("--duration", type=int, default=8, help="of the closed loop, in time units")
     given = parser.parse_args()
+    if given.duration < 1:
+        parser.error("--duration must be at least 1")
 
     case, with_pressures = write_cases(given.folder, given.mesh, given.probes)
     model = given.folder / "model.h5"
-    if model.exists():
-        rom = parqb.load_rom(model)
-    else:
-        rom = make_model(case, given.reynolds, model, progress=say)
+    rom = parqb.load_rom(model) if model.exists() else make_model(case, given.reynolds, model, progress=say)
     errors = np.round(rom.settings["output_errors"], 2)
     say(f"{model} has {rom.order} states, and estimated errors of {errors}")
 
     with parqb.load_system(with_pressures, reynolds=given.reynolds) as system, system.linearise() as flow:
+        if (len(rom.components), rom.outputs) != (system.n_v, system.outputs - 2):
+            parser.error(f"{model} was made for another mesh or other probes. Give another folder")
         free = shedding(flow)
         run, feedback = control(flow, rom, free, given.duration)
         report(flow, free, run, feedback)

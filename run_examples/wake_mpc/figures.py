@@ -37,7 +37,8 @@ def plot_vorticity(rom, free, run):
     """The full flow before and after. The model only says where each velocity is."""
     figure = Figure(figsize=(7, 3.4), layout="constrained")
     panels = figure.subplots(2, sharex=True)
-    x, y = np.meshgrid(np.linspace(0.05, 1.8, 440), np.linspace(0, 0.41, 104))
+    # The channel's walls have no unknowns, so the picture stays clear of them.
+    x, y = np.meshgrid(np.linspace(0.05, 1.6, 390), np.linspace(0.04, 0.37, 84))
     titles = "before control", f"after {run.times[-1]:g} time units of control"
     for panel, title, part in zip(panels, titles, (free, run), strict=True):
         values = vorticity(rom, part.final_state, x, y)

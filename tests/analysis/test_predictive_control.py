@@ -1,4 +1,4 @@
-"""The tutorial on predictive control: its controller finds the best plan, and its loop calms a coarse wake."""
+"""The tutorial on predictive control: its plan is the best one, and its loop calms a coarse wake."""
 
 import importlib
 
