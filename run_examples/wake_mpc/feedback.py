@@ -38,7 +38,7 @@ class Feedback:
             covariance=np.cov(cycle.T) + disturbance,
             disturbance=disturbance,
             drift=[0.05] + [0.002] * (rom.outputs - 1),
-            noise=[0.01, 0.02] + [0.01] * (rom.outputs - 2),
+            noise=[0.01, 0.02] + [0.05] * (rom.outputs - 2),
         )
         interval = SAMPLE * SAMPLES_PER_DECISION
         self.controller = PredictiveController(
