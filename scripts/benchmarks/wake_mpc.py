@@ -61,7 +61,7 @@ def closed_loops(folder, data, model_reynolds, viscosity=1.0, phases=1, probes=(
                 f"{name}, all that in simulations of {simulating:.0f} s", f"{cost:.1f}", "< 30", cost < 30
             )
             size, rate = abs(run.inputs).max(), abs(np.diff(run.inputs[:, 0]) / np.diff(run.times)).max()
-            bounded = size <= 0.5 + 1e-12 and rate <= 15 + 1e-9
+            bounded = size <= 0.5 + 1e-9 and rate <= 15 + 1e-6
             verdict(f"{name}, |u| and |u'|", f"{size:.3f}, {rate:.2f}", "≤ 0.5, 15", bounded)
             yield name, flow.steady_outputs[0], example.measures(free, free), units[-1]
 

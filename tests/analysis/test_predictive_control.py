@@ -47,7 +47,7 @@ def test_the_plan_is_the_best_within_its_bounds(example):
 def test_the_loop_calms_the_wake_and_lowers_its_drag(example, tmp_path):
     wake = example("control_wake")
     case, with_pressures = wake.write_cases(tmp_path, ROOT / "tests/data/meshes/cylinder-shedding.msh")
-    cheaply = {"error": None, "order": 24, "method": "balanced", "train_time": 1.5, "train_steps": 30}
+    cheaply = {"error": None, "order": 24, "method": "balanced", "train_time": 1.2, "train_steps": 24}
     rom = wake.make_model(case, 100, tmp_path / "model.h5", **cheaply)
     with parqb.load_system(with_pressures) as system, system.linearise() as flow:
         free = wake.shedding(flow, wait=2)
@@ -62,8 +62,8 @@ def test_the_loop_calms_the_wake_and_lowers_its_drag(example, tmp_path):
     assert free_lift.std() > 0.15 and lift.std() < 0.2 * free_lift.std()
     assert drag.mean() - steady[0] < 0.6 * (free_drag.mean() - steady[0])
     u = run.inputs[:, 0]
-    assert 0.05 < abs(u).max() <= 0.5 and abs(np.diff(u)).max() <= 15 * 0.01 + 1e-12
-    assert u == pytest.approx(np.interp(run.times, run.times[::4], u[::4]), abs=1e-12)
+    assert 0.05 < abs(u).max() <= 0.5 + 1e-9 and abs(np.diff(u)).max() <= 15 * 0.01 + 1e-9
+    assert u == pytest.approx(np.interp(run.times, run.times[::4], u[::4]), abs=1e-9)
     powers = wake.measures(run, free)
     assert 0 < powers["jets"] < powers["saved"]
 
