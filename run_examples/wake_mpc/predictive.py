@@ -55,8 +55,12 @@ class PredictiveController:
         """u' for the next interval, given the present state and input."""
         size, rate = self.max_input, self.max_rate
         guess = np.append(self.plan[1:], self.plan[-1])
-        found = self.solver(x0=guess, p=np.append(x, u), lbx=-size, ubx=size, lbg=-rate, ubg=rate)
-        # Where the model blows up in a forecast, CasADi warns, and the last plan goes on.
-        self.plan = found["x"].full().ravel() if found["x"].is_regular() else guess
+        try:
+            found = self.solver(x0=guess, p=np.append(x, u), lbx=-size, ubx=size, lbg=-rate, ubg=rate)
+            failed = self.solver.stats()["return_status"] == "Non_Regular_Sensitivities"
+        except RuntimeError:  # Close to a blow-up, the gradient is too large for the QP solver.
+            failed = True
+        # A plan under which the model blows up has no gradient to mend it, so the next starts from rest.
+        self.plan = np.zeros_like(guess) if failed else found["x"].full().ravel()
         # The solver meets the bounds only to its tolerance.
         return np.clip((np.clip(self.plan[0], -size, size) - u) / self.interval, -rate, rate)

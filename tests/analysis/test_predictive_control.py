@@ -42,6 +42,16 @@ def test_the_plan_is_the_best_within_its_bounds(example):
     assert controller.plan == pytest.approx(best, abs=1e-3)
 
 
+def test_a_plan_under_which_the_model_blows_up_is_given_up(example):
+    rom = parqb.ReducedModel(E=[[1.0]], A=[[-1.0]], B=[[100.0]], C=[[1.0]], H=[[1.0]])
+    controller = example("predictive").PredictiveController(
+        rom, lambda y, u: y**2 + u**2, interval=0.1, pieces=12, max_input=0.4, max_rate=4
+    )
+    controller.plan[:] = 0.4
+    assert controller.slope([0.0], 0.4) == pytest.approx(-4)
+    assert controller.slope([0.1], 0.0) < 0
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the model does not stay bounded")
 def test_the_loop_calms_the_wake_and_lowers_its_drag(example, tmp_path):
