@@ -22,7 +22,7 @@ def model(folder, case, reynolds):
     path = folder / f"cylinder2d-re{reynolds}.h5"
     if not path.exists():
         began = time.process_time()
-        example.make_model(case, reynolds, path)
+        example.make_model(case, reynolds, path, progress=print)
         path.with_suffix(".seconds").write_text(f"{time.process_time() - began:.0f}")
     return parqb.load_rom(path), float(path.with_suffix(".seconds").read_text())
 
