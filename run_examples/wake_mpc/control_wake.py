@@ -53,7 +53,7 @@ def make_model(case, reynolds, path, **changes):
     with parqb.load_system(case, reynolds=reynolds) as system:
         inputs = {"amplitude": MAX_INPUT, "bandwidth": 30, "train_time": 4}
         # A decision's cost grows as the cube of the order, which is therefore limited.
-        target = {"error": [0.2, 0.1] + [0.2] * (system.outputs - 2), "horizon": 1, "order": 60}
+        target = {"error": [0.2, 0.08] + [0.2] * (system.outputs - 2), "horizon": 1, "order": 60}
         return parqb.reduce(system, output=path, **inputs | target | changes).rom
 
 

@@ -71,7 +71,7 @@ class Balanced(Checked):
         if isinstance(family, RangeFamily) and truth.stopped_by is None:
             try:
                 with job.watch.phase("fitting"):
-                    best = search.fitted(family, best, _FIT_MARGIN / measure.margin)
+                    best = search.fitted(family, best, min(_FIT_MARGIN / measure.margin, 1.0))
                 with job.watch.phase("long_runs"):
                     best, bounded = search.bounded(family, best)
             except Overdue as overdue:
