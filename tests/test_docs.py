@@ -11,13 +11,17 @@ from parqb.cli.main import app
 from tests.support.examples import PAGES, blocks, python_example, run_example
 from tests.support.launch import ROOT, run_parqb
 
-TUTORIALS = ("getting-started.md",)
+SLOW_PAGES = (
+    "reynolds.md",
+    "training.md",
+    "getting-started.md",
+)
 
 
 def pages_with_python():
     for page in PAGES:
         if python_example(page):
-            yield pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in TUTORIALS))
+            yield pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES))
 
 
 @pytest.mark.parametrize("page", list(pages_with_python()))

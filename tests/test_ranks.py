@@ -22,6 +22,7 @@ def test_the_numerics_on_two_ranks():
     run_collective_tests(2, NUMERICS)
 
 
+@pytest.mark.slow
 def test_the_sweep_on_four_ranks():
     run_collective_tests(4, SWEEP)
 

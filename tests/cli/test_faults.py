@@ -84,6 +84,7 @@ def test_a_signal_to_one_rank_saves_and_exits(cavity_file, tmp_path, number, ran
     assert (tmp_path / "state.h5").exists()
 
 
+@pytest.mark.slow
 def test_the_time_limit_stops_a_run_that_would_never_end(small_system, tmp_path):
     run_parqb(
         "reduce",
@@ -138,6 +139,7 @@ resource.setrlimit(resource.RLIMIT_FSIZE, (6000, 6000))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [[], ["--checkpoint", "state.h5"]])
 def test_a_failed_write_leaves_the_old_file_and_no_litter(small_system, tmp_path, more):
     (tmp_path / "rom.h5").write_text("precious")

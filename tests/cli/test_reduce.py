@@ -56,12 +56,14 @@ def test_the_iteration_limit_writes_a_model_and_exits_3(small_system, tmp_path):
     assert settings["source"] == {"file": str(small_system), "loading": {"inputs": [1]}, **sizes}
 
 
+@pytest.mark.slow
 def test_a_dry_run_prints_the_layout_and_writes_no_model(small_system, tmp_path):
     done = run_parqb("reduce", small_system, "-r", 4, "-o", tmp_path / "rom.h5", "--dry-run", ranks=3)
     assert "2, of 1 or 2 rank(s)" in done.stdout and "expected memory" in done.stdout
     assert not (tmp_path / "rom.h5").exists() and not done.stderr
 
 
+@pytest.mark.slow
 def test_a_dry_run_warns_of_what_would_not_fit(small_system, tmp_path):
     report = tmp_path / "layout.json"
     done = run_parqb("reduce", small_system, "-r", 4, "--dry-run", "--memory", 0.01, "--report", report)
@@ -71,6 +73,7 @@ def test_a_dry_run_warns_of_what_would_not_fit(small_system, tmp_path):
     assert "to orthogonalise" in memory_warnings(layout | {"node_bytes": layout["root_bytes"]})[1]
 
 
+@pytest.mark.slow
 def test_a_dry_run_plans_a_job_that_has_not_been_submitted(cavity_file, tmp_path):
     flags = (
         "-r",
@@ -159,6 +162,7 @@ def test_without_petsc_the_message_says_how_to_get_it(small_system, tmp_path):
     assert done.returncode == 1 and "[bundled]" in done.stderr and "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 def test_a_launcher_from_another_mpi_is_spotted(small_system, tmp_path):
     from parqb.parallel.runtime import mpi_library
 

@@ -200,6 +200,7 @@ def test_an_output_that_only_the_third_round_reaches_is_not_missed():
     assert rom.simulate(1, [0, 12])[1, 0] == pytest.approx(3.5, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_reference_without_v0_serves_a_system_with_one(shared_folder, unfitted):
     arrays, options = (
         random_arrays(seed=3, n_v=40, n_p=4, terms="H v0"),

@@ -133,6 +133,7 @@ def test_recycling_and_mixing_reach_the_plain_model_in_fewer_full_sweeps(cavity)
     assert not plain.converged and plain.rom.history["full"].all()
 
 
+@pytest.mark.slow
 def test_inexact_krylov_sweeps_do_not_converge_falsely(cavity):
     rom = parqb.reduce(cavity, 6, solver="fieldsplit", stability_check=False).rom
     exact = parqb.reduce(cavity, 6, init=rom, solver="direct", max_iter=1, stability_check=False)

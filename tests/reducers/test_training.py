@@ -74,6 +74,7 @@ def test_pod_of_a_file_is_the_energy_weighted_svd(comm, shared_folder):
     assert subspace_angles(rom.V, w.T @ vectors[:, -4:]).max() < 1e-8
 
 
+@pytest.mark.slow
 def test_enrichment_beats_the_plain_model_on_an_unseen_strong_input():
     arrays, unseen = random_arrays(n_v=30, m=1, p=1, terms="H", strength=0.5), "3*sin(1.5*t)"
     expected = integrate_dae(arrays, lambda t: np.array([3 * np.sin(1.5 * t)]), lambda t: np.zeros(1), TIMES)

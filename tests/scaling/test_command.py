@@ -31,6 +31,7 @@ def fake_launcher(folder, code):
     return [folder / "system.h5", "-r", 16, "-o", folder / "out", "--launcher", template]
 
 
+@pytest.mark.slow
 def test_gathering_needs_no_mpi_and_labels_its_points(tmp_path):
     reports = [write_report(tmp_path, sizes) for sizes in ([1], [1, 1])]
     reports.append(write_report(tmp_path, [1] * 4, cores_per_rank=0.5))
@@ -77,6 +78,7 @@ def test_the_time_limit_ends_a_run(tmp_path):
         scaling(*fake_launcher(tmp_path, "time.sleep(60)"), "--ranks", 1, "--time-limit", 0.2)
 
 
+@pytest.mark.slow
 def test_ending_the_study_ends_its_run(tmp_path):
     arguments = fake_launcher(tmp_path, "print(os.getpid(), flush=True); time.sleep(60)")
     process, log = start("-m", "parqb", "scaling", *arguments, "--ranks", 1), tmp_path / "out" / "ranks-1.log"

@@ -204,6 +204,7 @@ def convection_dominated():
     return rows.E11, rows.A11 + H.jacobian(vortex), rows.A12, rows.A21
 
 
+@pytest.mark.slow
 @pytest.mark.ranks
 def test_upwinding_solves_a_flow_on_which_the_first_preconditioner_stalls(comm):
     matrices = convection_dominated()

@@ -26,6 +26,7 @@ def test_ranks_beyond_the_shifts_enlarge_the_groups():
     assert most_groups("fieldsplit", order=4, ranks=8, n_v=10**7) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dimension", "cells", "expected"),
     [(2, 50, "direct"), pytest.param(2, 120, "direct", marks=pytest.mark.slow), (3, 12, "fieldsplit")],
@@ -56,6 +57,7 @@ def test_a_decoupled_first_unknown_does_not_hide_the_mesh():
         assert 40**2 / 4 < _separator_size(pencil_of(system, system.A11)) <= 40**2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dimension", "cells"), [(2, 40), (3, 8)])
 def test_a_factorisation_is_expected_to_take_a_little_more_than_mumps_allocates(comm, dimension, cells):
     with (

@@ -41,6 +41,7 @@ def test_the_contractions_equal_einsum(monkeypatch, kernels):
         check(quadratic.jacobian(V[own, 0]).toarray(), "ijk,k->ij", 2 * H[own][:, columns], V[:, 0])
 
 
+@pytest.mark.slow
 def test_h_may_have_more_than_2_to_the_31_columns(shared_folder):
     n = 50_000
     i = np.arange(n, dtype=np.int64)
