@@ -97,7 +97,7 @@ class EnsembleTruth(RangeTruth):
             inputs.parents.update(zip(varied, cycle(hard.inputs.numbers)))
             ensemble.begin(numbers, trains=True)
         elif ensemble.training is None and ensemble.recent is None:
-            points = inputs.biased_points(self.draws.seed)
+            points = inputs.biased_points(self.draws.seed)[:FIRST_DRAWS]
             ensemble.begin(self._numbers_ending_with(points, inputs.corners + FIRST_DRAWS), trains=True)
         if ensemble.trains:
             ensemble.finish()
