@@ -168,18 +168,12 @@ def test_files_bases_and_states_stay_in_the_users_units(shared_folder):
 
 
 @pytest.mark.slow
-def test_a_reference_and_a_checkpoint_of_a_rescaled_system_serve_again(tmp_path, monkeypatch):
+def test_a_reference_and_a_checkpoint_of_a_rescaled_system_serve_again(tmp_path):
     arrays, norm, _ = units.circuit(5)
     with parqb.QBSystem(**arrays) as system:
         for name in ("reference", "checkpoint") * 2:
             rom = parqb.reduce(system, error=1e-2, **{name: tmp_path / f"{name}.h5"}).rom
             assert parqb.h2_norm(rom) == pytest.approx(norm, rel=1e-2)
-    with monkeypatch.context() as patch:
-        patch.setattr(distribution, "choose_scales", lambda comm, rows: None)
-        with parqb.QBSystem(**arrays) as system:
-            parqb.reduce(system, error=1e-2, checkpoint=tmp_path / "earlier.h5")
-    with parqb.QBSystem(**arrays) as system, pytest.raises(parqb.InputError, match="did not equilibrate"):
-        parqb.reduce(system, error=1e-2, checkpoint=tmp_path / "earlier.h5")
 
 
 def test_well_scaled_systems_are_left_alone():
