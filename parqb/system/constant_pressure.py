@@ -7,7 +7,7 @@ import numpy as np
 from parqb.errors import InputError
 from parqb.parallel.layout import Layout, total
 from parqb.parallel.runtime import MPI, Comm
-from parqb.system.numbering import joined_everywhere
+from parqb.system.numbering import joined_everywhere, whole_diagonal
 from parqb.system.rows import SystemRows
 from parqb.system.walls import held_velocities
 
@@ -32,7 +32,7 @@ def _dependence(comm: Comm, rows: SystemRows, held: np.ndarray) -> np.ndarray | 
     gradients = abs(np.array([matrix @ ones for matrix in (rows.A12, abs(rows.A12))]))
     flux, flux_scale = (total(comm, matrix.T @ weights) for matrix in (rows.A21, abs(rows.A21)))
     fluxes = abs(np.array([flux, flux_scale]))[:, rows_here]
-    masses = abs(rows.E11.diagonal(own.start)) if own.local_size else np.zeros(0)
+    masses = abs(whole_diagonal(comm, rows.E11))[rows_here]
     # The last measure is the same in any units, so an outflow in small ones is not overlooked.
     for net, gross in (gradients, fluxes, np.sqrt(gradients * fluxes / np.where(masses, masses, np.inf))):
         net = net[is_free[rows_here]]

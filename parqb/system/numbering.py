@@ -103,3 +103,9 @@ def _renumbered(rows: csr_matrix, numbers: np.ndarray) -> csr_matrix:
     matrix = csr_matrix((rows.data, indices, rows.indptr), shape=rows.shape)
     matrix.sort_indices()
     return matrix
+
+
+def whole_diagonal(comm: Comm, rows: csr_matrix) -> np.ndarray:
+    """Of the square matrix whose rows the ranks share, on every rank."""
+    start = Layout(comm, rows.shape[0]).start
+    return joined_everywhere(comm, rows.diagonal(start) if rows.shape[0] else np.zeros(0))

@@ -19,7 +19,7 @@ from parqb.parallel.halo import Halo
 from parqb.parallel.layout import Layout, total
 from parqb.parallel.runtime import MPI, Comm
 from parqb.rom.equilibration import LOPSIDED, MASS_JUMP, MASS_SPREAD, Tensor, WholeSystem, equilibrate
-from parqb.system.numbering import joined_everywhere
+from parqb.system.numbering import joined_everywhere, whole_diagonal
 from parqb.system.rows import ElementForm, SystemRows, Triplets
 
 _ALWAYS_EXAMINED = 2_000_000
@@ -58,25 +58,29 @@ def _is_even(comm: Comm, rows: SystemRows) -> tuple[bool, bool]:
     This takes a few products with each matrix.
     """
     E, A, A12, A21 = (abs(matrix) for matrix in (rows.E11, rows.A11, rows.A12, rows.A21))
-    own = _own(comm, E.shape[0])
-    masses = joined_everywhere(comm, E.diagonal(own.start) if E.shape[0] else np.zeros(0))
+    masses = whole_diagonal(comm, E)
     if not masses.all():
         return False, False
     weights = masses**-0.5
 
+    # The caller may have shared out the rows of each matrix in another way, so products are whole.
+    def times(matrix: csr_matrix, vector: np.ndarray) -> np.ndarray:
+        return joined_everywhere(comm, matrix @ vector)
+
     def sums(matrix: csr_matrix) -> np.ndarray:
-        return np.array([matrix @ weights, total(comm, matrix.T @ weights[own])[own]])
+        return np.array(
+            [times(matrix, weights), total(comm, matrix.T @ weights[_own(comm, matrix.shape[0])])]
+        )
 
     of_E, of_A = sums(E), sums(A)
     is_even = masses.max() <= MASS_SPREAD * masses.min()
     is_even &= all((each <= LOPSIDED * each[::-1]).all() for each in (of_E, of_A))
     neighbours = csr_matrix((np.ones(A.nnz), A.indices, A.indptr), shape=A.shape)
-    is_even &= (neighbours @ masses <= MASS_JUMP * masses[own] * np.diff(A.indptr)).all()
+    is_even &= (neighbours @ masses <= MASS_JUMP * masses[_own(comm, A.shape[0])] * np.diff(A.indptr)).all()
 
-    pushed, bound = A12 @ np.ones(A12.shape[1]), total(comm, A21.T @ np.ones(A21.shape[0]))[own]
-    sizes = total(comm, np.array([pushed.sum(), bound.sum()]))
-    pair = np.array([pushed, bound]) / np.where(sizes > 0, sizes, 1)[:, None]
-    near = np.array([E @ joined_everywhere(comm, each) for each in pair])
+    pair = np.array([times(A12, np.ones(A12.shape[1])), total(comm, A21.T @ np.ones(A21.shape[0]))])
+    sizes = pair.sum(axis=1, keepdims=True)
+    near = np.array([times(E, each) for each in pair / np.where(sizes > 0, sizes, 1)])
     is_even &= (near <= LOPSIDED * near[::-1]).all() or not near.all()
     is_tied = near.all() and all(np.allclose(each, each[::-1], 1e-4, 0) for each in (near, of_E))
     return comm.allreduce(bool(is_even), op=MPI.LAND), comm.allreduce(bool(is_tied), op=MPI.LAND)
@@ -123,7 +127,7 @@ def _pressure_scales(comm: Comm, rows: SystemRows, velocity: Scales, needed: boo
     sizes = np.array(
         [
             joined_everywhere(comm, abs(rows.A21) @ velocity.states),
-            total(comm, abs(rows.A12).T @ equations),
+            total(comm, abs(rows.A12).T @ velocity.equations[_own(comm, rows.A12.shape[0])]),
         ]
     )
     scales = np.divide(np.exp(logarithms / max(count, 1)), sizes, np.ones_like(sizes), where=sizes > 0)
@@ -143,11 +147,11 @@ def choose_scales(comm: Comm, rows: SystemRows) -> tuple[Scales, Scales] | None:
 
 def rescaled(comm: Comm, rows: SystemRows, velocity: Scales, pressure: Scales) -> SystemRows:
     """The same system in these units."""
-    own_v, own_p = _own(comm, rows.A11.shape[0]), _own(comm, rows.A21.shape[0])
-    R, R2, S = velocity.equations[own_v], pressure.equations[own_p], velocity.states
+    R, R2, S = velocity.equations, pressure.equations, velocity.states
 
     def sparse(matrix: csr_matrix, left: np.ndarray = R, right: np.ndarray = S) -> csr_matrix:
-        data = matrix.data * np.repeat(left, np.diff(matrix.indptr)) * right[matrix.indices]
+        own = left[_own(comm, matrix.shape[0])]
+        data = matrix.data * np.repeat(own, np.diff(matrix.indptr)) * right[matrix.indices]
         return csr_matrix((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
 
     def tall(array: np.ndarray, scales: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from parqb.parallel.layout import Layout
 from parqb.parallel.matrices import to_petsc
 from parqb.parallel.runtime import MPI, PETSc
 from tests.support.dense_systems import random_arrays
+from tests.support.units import in_other_units
 
 pytestmark = pytest.mark.ranks
 
@@ -68,6 +69,11 @@ def test_transposed_and_nested_matrices(make):
     A11 = make.keep(PETSc.Mat().createNest([[make.matrix(ARRAYS["A11"])]], comm=make.ranks))
     arrays = ARRAYS | {"A21": None}
     assert_same_system(arrays | {"A11": A11, "A12": A12}, arrays)
+
+
+def test_a_badly_scaled_system_may_mix_shared_and_whole_matrices(make):
+    arrays = in_other_units(ARRAYS, 0, decades=4)[0]
+    assert_same_system(arrays | {name: make.matrix(arrays[name]) for name in ("A11", "A21")}, arrays)
 
 
 def test_lists_of_vectors_and_matrices(make):

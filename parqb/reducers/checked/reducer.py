@@ -163,9 +163,8 @@ class Checked(Reducer):
                     again = error.score > aim and hopeful and count < _MOST_CHECKS
                     if not (again and measure.settle(lambda: aim)):
                         break
-                if isinstance(
-                    measure, HeldOutError
-                ):  # Checks are dear, so the next model allows for the gap.
+                # A check by full runs is dear, so the next model allows for the gap.
+                if isinstance(measure, HeldOutError):
                     gap = math.sqrt(candidate.error.score / error.score)
                     measure.margin = min(measure.margin, max(gap, _LEAST_MARGIN))
                 if count + 1 == _MOST_CHECKS:
