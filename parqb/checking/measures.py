@@ -118,8 +118,7 @@ class RangeError:
         return [ranked[place][1] for place in places]
 
     def _poles(self, rival: Rival) -> np.ndarray:
-        whole = self.truth.whole()
-        return on_root(self.draws.comm, whole.poles)
+        return on_root(self.draws.comm, self.truth.whole().poles)
 
     @property
     def blow_ups(self) -> int:

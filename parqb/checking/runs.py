@@ -77,7 +77,7 @@ class Draws:
         intervals: int | None,
         criterion: Criterion,
         stop: StopRequest,
-        aim: float = 1e-2,
+        aim: float,
     ) -> None:
         self.comm, self.inputs, self.seed, self.criterion, self._stop = comm, inputs, seed, criterion, stop
         self.intervals = intervals or _intervals_for(inputs, criterion.horizon)
@@ -113,11 +113,8 @@ class Draws:
 
     def largest_state(self, form: QuadraticForm, factor: int) -> float:
         """The largest ‖x‖ in runs that last `factor` times as long: under the corners, and a few draws."""
-        inputs = self.inputs.longer(factor)
-        numbers, intervals = (
-            range(inputs.corners + _LONG_DRAWS),
-            self.intervals * (factor if self.stiff else 1),
-        )
+        inputs, intervals = self.inputs.longer(factor), self.intervals * (factor if self.stiff else 1)
+        numbers = range(inputs.corners + _LONG_DRAWS)
         batch = InputBatch(self.comm, inputs, self.seed, numbers, intervals, Criterion())
         # A blow-up may be that of explicit steps.
         for finer in (1,) if self.stiff else (factor, 2 * factor):
@@ -151,7 +148,7 @@ class Draws:
         self.stiff, self.substeps, self.time_error = True, substeps, min(self.time_error, self._aim / 10)
 
     def simulate_stably(self, batch: InputBatch, form: QuadraticForm) -> Responses:
-        """The steps become shorter, or implicit, if and only if that cures a blow-up."""
+        """Explicit steps become shorter if, and only if, that cures a blow-up."""
         if self.stiff:
             return self.simulate(batch, form)
         for finer in (1, 2, 4) if self.substeps == 1 else (1, 2):

@@ -38,8 +38,9 @@ from parqb.rom.quadratic_form import QuadraticForm
 from parqb.rom.reynolds import with_last_input_as_parameter
 from parqb.system.distributed import DistributedSystem
 
-_RANGE_KEYWORDS = {"amplitude", "bandwidth", "train", "train_time", "train_steps", "horizon", "check"}
-_RANGE_KEYWORDS |= {"train_runs"}
+_RANGE_KEYWORDS = {
+    "amplitude", "bandwidth", "train", "train_runs", "train_time", "train_steps", "horizon", "check",
+}  # fmt: skip
 _MOST_CHECKS, _LEAST_MARGIN, _LAST_MARGIN = 4, 0.65, 0.75
 """The last model has no second chance, so it must stay further below the target on the training runs."""
 
@@ -141,9 +142,8 @@ class Checked(Reducer):
     def _settled(self, job: Job, truth: Truth) -> tuple[Measure, bool]:
         measure: Measure = H2Error(job.dynamics.comm, truth, job.discount, output_weights(job.options))
         if isinstance(truth, RangeTruth):
-            measure = (HeldOutError if isinstance(truth, EnsembleTruth) else RangeError)(
-                truth, job.sharp_modes
-            )
+            kind = HeldOutError if isinstance(truth, EnsembleTruth) else RangeError
+            measure = kind(truth, job.sharp_modes)
         with job.stop.time_limited(isinstance(truth, EnsembleTruth)):
             return measure, measure.settle(lambda: self._aim(job, measure))
 
