@@ -14,6 +14,8 @@ from parqb.rom.quadratic_form import QuadraticForm
 
 _TAYLOR_TERMS = 12
 _STEPS_BETWEEN_CHECKS = 64
+_SINGLE_RANGE = 1e8
+"""With larger or smaller numbers, their products might leave the range of single precision."""
 
 
 def _doubled(phi: list[np.ndarray]) -> list[np.ndarray]:
@@ -68,24 +70,30 @@ def integrate(
     h: float,
     stride: int,
     each_step: Callable[[], None] = lambda: None,
+    single_precision: bool = False,
 ) -> np.ndarray:
     """The states [run, time, state] after every `stride` steps of length h. A blow-up leaves NaN.
 
-    `x0` has a row for each run, and `u` is [run, time, input] at every half step.
+    `x0` has a row for each run, and `u` is [run, time, input] at every half step. With
+    `single_precision`, six digits will do in all terms but A x.
     """
     (runs, order), size, steps = x0.shape, form.dynamics.shape[1], u.shape[1] // 2
     states = np.full((steps // stride + 1, order, runs), np.nan)
     if not runs:
         return states.transpose(2, 0, 1)
+    with np.errstate(all="ignore"):
+        packed = _cyclic_packing(form)
+    sizes = np.array([abs(array).max(initial=0.0) for array in (packed, u)])
+    if single_precision and ((sizes > 1 / _SINGLE_RANGE) & (sizes < _SINGLE_RANGE)).all():
+        packed = packed.astype(np.float32)
     # With z stored twice in a row, one multiplication of two views forms all the products.
-    twice = np.ones((2, size, runs))
+    twice = np.ones((2, size, runs), packed.dtype)
     z, x_part, u_part = twice[0], twice[:, :order], twice[:, order:-1]
     rotations = as_strided(twice, (size // 2 + 1, size, runs), (z.strides[0], *z.strides), writeable=False)
-    products = np.empty(rotations.shape)
+    products = np.empty(rotations.shape, packed.dtype)
     flat, inputs = products.reshape(-1, runs), np.ascontiguousarray(u.transpose(1, 2, 0))
     known = np.empty((5 * order, runs))
     with np.errstate(all="ignore"):
-        packed = _cyclic_packing(form)
         stages = [
             (offset, known[matrix.shape[1] - order : matrix.shape[1]], matrix, known[: matrix.shape[1]])
             for offset, matrix in zip((0, 1, 1, 2), _stage_matrices(form.A, h), strict=True)
@@ -97,7 +105,7 @@ def integrate(
             for offset, term, matrix, so_far in stages:
                 x_part[:], u_part[:] = x, inputs[2 * step + offset]
                 np.multiply(rotations, z, out=products)
-                np.dot(packed, flat, out=term)
+                term[:] = np.dot(packed, flat)
                 x = np.dot(matrix, so_far)
             if (step + 1) % stride == 0:
                 states[(step + 1) // stride] = x

@@ -24,6 +24,8 @@ _MOST_STEPS = 40_000
 _STIFF_SUBSTEPS, _MOST_STIFF_HALVINGS = 8, 2
 """If so many exponential steps in an interval do not end a blow-up, implicit ones are cheaper."""
 _LONG_DRAWS = 8
+_SINGLE_FROM_ORDER = 24
+"""Below this, a step's time is not in its arithmetic."""
 _FIRST_TRIAL = 2**30
 """A number that no draw reaches."""
 _TIME_ERROR = 3e-3
@@ -37,6 +39,7 @@ def simulate_batch(
     substeps: int,
     each_step: Callable[[], None] = lambda: None,
     tolerance: float | None = None,
+    single_precision: bool = False,
 ) -> Responses:
     """With `substeps` exponential steps in each interval. Collective.
 
@@ -46,7 +49,7 @@ def simulate_batch(
     x0, u = batch.initial_states(form, batch.own), batch.values(stride)[batch.own]
     with together(batch.comm):
         if tolerance is None:
-            own = integrate(form, x0, u, batch.interval / substeps, substeps, each_step)
+            own = integrate(form, x0, u, batch.interval / substeps, substeps, each_step, single_precision)
         else:
             own = integrate_stiff(form, x0, u, batch.interval, stride, tolerance / substeps**3, each_step)
     return Responses.of_states(batch, np.concatenate(batch.comm.allgather(own)), form.output_changes)
@@ -66,7 +69,8 @@ def _intervals_for(inputs: InputRange, horizon: float | None) -> int:
 class Draws:
     """Numbered draws from a range, and the time steps on which small models are run under them.
 
-    `aim` is the error that the runs must resolve. Every method is collective.
+    `aim` is the error that the runs must resolve, and `single_precision` says that six digits will do for
+    that. Every method is collective.
     """
 
     def __init__(
@@ -78,10 +82,11 @@ class Draws:
         criterion: Criterion,
         stop: StopRequest,
         aim: float,
+        single_precision: bool = False,
     ) -> None:
         self.comm, self.inputs, self.seed, self.criterion, self._stop = comm, inputs, seed, criterion, stop
         self.intervals = intervals or _intervals_for(inputs, criterion.horizon)
-        self.time_error, self._aim = _TIME_ERROR, aim
+        self.time_error, self._aim, self._single = _TIME_ERROR, aim, single_precision
         self.drawn, self.substeps = inputs.corners, 1
         self.stiff = False
         """Whether the steps are implicit."""
@@ -135,8 +140,9 @@ class Draws:
 
     def simulate(self, batch: InputBatch, form: QuadraticForm, finer: int = 1) -> Responses:
         tolerance = self.time_error / 10 if self.stiff else None
+        substeps, single = finer * self.substeps, self._single and form.order >= _SINGLE_FROM_ORDER
         with self._stop.watch.phase("reference_simulation"):
-            return simulate_batch(batch, form, finer * self.substeps, self._stop.check_overdue, tolerance)
+            return simulate_batch(batch, form, substeps, self._stop.check_overdue, tolerance, single)
 
     @property
     def steps(self) -> tuple[int, bool]:

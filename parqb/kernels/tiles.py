@@ -31,6 +31,8 @@ HEIGHT, WIDTH = 4, (40 if WIDE_VECTORS else 12)
 """The largest tile. Its sums and their operands fit the 32 registers of AVX-512, or the 16 of AVX2."""
 ROW_WIDTH = 48
 """The same for a tile of one row."""
+SINGLE_HEIGHT, SINGLE_WIDTH = 6, (32 if WIDE_VECTORS else 16)
+"""The only tile in single precision. It is two vectors wide."""
 _LANES = 4
 
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
@@ -194,6 +196,30 @@ def _emit_scattered(builder: ir.IRBuilder, arguments: _Arguments) -> None:
     builder.position_at_end(end)
 
 
+def _emit_single(builder: ir.IRBuilder, arguments: _Arguments) -> None:
+    (_, _, depth), (c, c_row), (a, a_row, a_column), (b, b_row), (a_next, b_next, count, adds) = arguments
+    kind = ir.VectorType(ir.FloatType(), SINGLE_WIDTH // 2)
+    halves = [(_INT64(half), _INT64(4 * kind.count)) for half in range(2)]
+    sums = [[cgutils.alloca_once_value(builder, kind(None)) for _ in halves] for _ in range(SINGLE_HEIGHT)]
+    with cgutils.for_range(builder, count) as term, cgutils.for_range(builder, depth) as k:
+        to_a, to_b = ((term.index, a_next), (k.index, a_column)), ((term.index, b_next), (k.index, b_row))
+        right = [builder.load(_pointer(builder, kind, b, *to_b, half), align=4) for half in halves]
+        for i, row in enumerate(sums):
+            factor = builder.load(_pointer(builder, kind.element, a, *to_a, (_INT64(i), a_row)))
+            for total, entries in zip(row, right, strict=True):
+                _add_product(builder, total, factor, entries)
+    places = [
+        (_pointer(builder, kind, c, (_INT64(i), c_row), half), total)
+        for i, row in enumerate(sums)
+        for half, total in zip(halves, row, strict=True)
+    ]
+    with builder.if_then(builder.trunc(adds, ir.IntType(1))):
+        for place, total in places:
+            builder.store(builder.fadd(builder.load(place, align=4), builder.load(total)), total)
+    for place, total in places:
+        builder.store(builder.load(total), place, align=4)
+
+
 def _intrinsic(indices: int, emit: Callable[[ir.IRBuilder, _Arguments], None]) -> Callable[..., None]:
     """A function for kernels to call, whose last argument has so many entries."""
 
@@ -219,6 +245,8 @@ gathered_row = _intrinsic(1, partial(_emit_tiles, (1, ROW_WIDTH), _gathered_term
 """The same for one row of C."""
 scattered_row = _intrinsic(2, _emit_scattered)
 """C[targets] += Aᵀ B for one row of each, given (targets, moves). If `moves`, B's row is cleared first."""
+single_tile = _intrinsic(4, _emit_single)
+"""C = Σ A[s] B[s] in single precision, given (A's stride, B's stride, count, whether to add to C)."""
 
 
 @register_jitable

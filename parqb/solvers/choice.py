@@ -1,9 +1,10 @@
-"""Choosing a solver by expected time and memory, from the pattern of the matrices alone.
+"""Choosing a solver by expected time and memory, from the pattern of the matrices.
 
-The constants are fitted to Taylor–Hood cavities on one core. No choice depends on a clock.
+The constants are fitted to Taylor–Hood elements on one core. No choice depends on a clock.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,10 @@ ENTRY_BYTES = np.dtype(PETSc.ScalarType).itemsize + np.dtype(PETSc.IntType).item
 
 _MOST_LEVELS = 400
 _SMALL = 8_000
+_ANALYSIS, _ANALYSED_FROM_ENTRIES = "analysis", 5e6
+"""With smaller factors, a wrong guess would cost less than MUMPS's analysis."""
+_SPARE_ROOM = 1.1
+"""For the pivots that the analysis cannot foresee."""
 _WORTH_OF_FACTORS = 2
 """Factors never stall, and make further solves cheap, so they may cost this much more than Krylov solves."""
 
@@ -86,16 +91,33 @@ def _separator_size(pencil: Pencil) -> float:
     return max(2.0, comm.allreduce(int(reached.sum())) / levels)
 
 
-def estimate_direct(pencil: Pencil) -> Estimate:
-    size = pencil.velocity.size + pencil.pressure.size
-    separator = _separator_size(pencil)
-    entries = min(6 * separator**2 + 20 * size * np.log2(separator + 1), size**2)
-    seconds = 1e-3 + 2.5e-10 * separator**3 + 3e-8 * entries
-    copy = matrix_bytes(pencil)
+class _Fill(NamedTuple):
+    """Of the factors of one shift."""
+
+    entries: float
+    operations: float
+
+
+def _fill_by_separator(pencil: Pencil) -> _Fill:
+    """Nested dissection of an even mesh. A graded one may have twice the entries, and ten times the work."""
+    size, separator = pencil.velocity.size + pencil.pressure.size, _separator_size(pencil)
+    return _Fill(min(6 * separator**2 + 20 * size * np.log2(separator + 1), size**2), 2.5 * separator**3)
+
+
+def _fill_by_analysis(pencil: Pencil) -> _Fill | None:
+    """The constraint keeps the result. Pencils that share it differ little in their fill."""
+    if pencil.A21.getAttr(_ANALYSIS) is None:
+        pencil.A21.setAttr(_ANALYSIS, [direct.analysis(pencil)])
+    [found] = pencil.A21.getAttr(_ANALYSIS)
+    return found and _Fill(_SPARE_ROOM * found[0], found[1])
+
+
+def _estimate_direct(pencil: Pencil, fill: _Fill) -> Estimate:
+    seconds, copy = 1e-3 + 1e-10 * fill.operations + 3e-8 * fill.entries, matrix_bytes(pencil)
     if COMPLEX:
-        return Estimate("direct", seconds, 2 * copy, int(21 * entries) + 2 * copy)
+        return Estimate("direct", seconds, 2 * copy, int(21 * fill.entries) + 2 * copy)
     # The real form of a complex shift has four entries for each, and its matrix is summed from three parts.
-    return Estimate("direct", seconds, 12 * copy, int(42 * entries) + 6 * copy)
+    return Estimate("direct", seconds, 12 * copy, int(42 * fill.entries) + 6 * copy)
 
 
 def estimate_fieldsplit(pencil: Pencil) -> Estimate:
@@ -107,15 +129,22 @@ def choose(pencil: Pencil, solver: str = "auto", total_bytes: float | None = Non
     """The named solver's estimate, or for "auto" that of the one that suits the pencil and `total_bytes`."""
     if solver == "fieldsplit" or (solver == "auto" and not direct.available()):
         return estimate_fieldsplit(pencil)
-    by_lu = estimate_direct(pencil)
-    if solver == "direct" or pencil.velocity.size < _SMALL:
+    fill = _fill_by_separator(pencil)
+    by_lu = _estimate_direct(pencil, fill)
+    if pencil.velocity.size < _SMALL:
         return by_lu
     if total_bytes is None:
         total_bytes = USABLE_MEMORY * resources(pencil.comm).bytes_per_rank * pencil.comm.size
     by_krylov = estimate_fieldsplit(pencil)
-    fits = by_lu.shared_bytes + by_lu.bytes_per_shift <= total_bytes
-    fast = by_lu.seconds_per_shift <= _WORTH_OF_FACTORS * by_krylov.seconds_per_shift
-    return by_lu if fits and fast else by_krylov
+
+    def suits(by_lu: Estimate) -> bool:
+        fits = by_lu.shared_bytes + by_lu.bytes_per_shift <= total_bytes
+        fast = by_lu.seconds_per_shift <= _WORTH_OF_FACTORS * by_krylov.seconds_per_shift
+        return pencil.comm.bcast(bool(solver == "direct" or (fits and fast)))
+
+    if suits(by_lu) and fill.entries > _ANALYSED_FROM_ENTRIES and direct.available():
+        by_lu = _estimate_direct(pencil, _fill_by_analysis(pencil) or fill)
+    return by_lu if suits(by_lu) else by_krylov
 
 
 def make_solver(pencil: Pencil, solver: str = "auto", capacity: int = 1) -> ShiftedSolver:

@@ -8,6 +8,7 @@ import scipy.sparse as sparse
 
 from parqb.errors import OutOfMemory, ParqbError, SolverError
 from parqb.parallel.layout import Layout
+from parqb.parallel.lifetime import owned
 from parqb.parallel.matrices import aij, to_rows
 from parqb.parallel.runtime import COMPLEX, Mat, PETSc, destroy
 from parqb.solvers import scalars
@@ -15,7 +16,8 @@ from parqb.solvers.options import default_options, forced_option
 from parqb.solvers.pencil import Pencil
 from parqb.solvers.shifted import TIGHT, ShiftedSolver, Slot, Solution
 
-PREFIX = "direct_"
+PREFIX, _ANALYSIS_PREFIX = "direct_", "direct_analysis_"
+_MUMPS: dict[str, object] = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 _WORKSPACE_FAILURES = (-8, -9, -11, -12, -14, -15, -17, -20)
 _OUT_OF_MEMORY = (-5, -7, -13, -19)
@@ -50,8 +52,8 @@ def _failure(status: int, shift: complex) -> ParqbError:
     return ParqbError(f"{failure}: {_OTHER_FAILURES.get(status, unknown)}")
 
 
-def _assemble(pencil: Pencil, width: int) -> list[Mat]:
-    """K(0), dK/dσ and, in the doubled form, i·dK/dσ, with one pattern. Each rank keeps its own rows."""
+def _joint_rows(pencil: Pencil) -> sparse.csr_matrix:
+    """This rank's rows of K(i). Their real and imaginary parts are K(0) and dK/dσ, on one pattern."""
     velocity, pressure = pencil.velocity, pencil.pressure
     of_velocity = np.arange(velocity.size) + np.repeat(pressure.offsets[:-1], velocity.counts)
     of_pressure = np.arange(pressure.size) + np.repeat(velocity.offsets[1:], pressure.counts)
@@ -61,15 +63,38 @@ def _assemble(pencil: Pencil, width: int) -> list[Mat]:
         shape = (rows.shape[0], velocity.size + pressure.size)
         return sparse.csr_matrix((rows.data, numbers[rows.indices], rows.indptr), shape=shape)
 
-    # The imaginary unit carries E, so that one sum yields both sets of values on the joint pattern.
     top = 1j * placed(pencil.E, of_velocity) - placed(pencil.A12, of_pressure)
     if pencil.A is not None:
         top -= placed(pencil.A, of_velocity)
-    joint = sparse.vstack([top, placed(pencil.A21, of_velocity)], format="csr")
+    return sparse.vstack([top, placed(pencil.A21, of_velocity)], format="csr")
+
+
+def _assemble(pencil: Pencil, width: int) -> list[Mat]:
+    """K(0), dK/dσ and, in the doubled form, i·dK/dσ, with one pattern. Each rank keeps its own rows."""
+    joint = _joint_rows(pencil)
     parts = [joint.real, joint.imag]
     if width == 2:
         parts = [scalars.doubled(parts[0]), scalars.doubled(parts[1]), scalars.doubled(parts[1], 1j)]
     return [aij(pencil.comm, part.copy(), part.shape[0]) for part in parts]
+
+
+def analysis(pencil: Pencil) -> tuple[float, float] | None:
+    """The entries of the factors and the operations that make them, by MUMPS's analysis. Collective.
+
+    PETSc has no call for the analysis alone. A limit of one megabyte ends the factorisation as it begins.
+    """
+    matrix, ksp = _joint_rows(pencil), PETSc.KSP().create(pencil.comm)
+    matrix.data = matrix.data.real + matrix.data.imag
+    with owned(matrix := aij(pencil.comm, matrix, matrix.shape[0]), ksp):
+        ksp.setOptionsPrefix(_ANALYSIS_PREFIX)
+        ksp.setOperators(matrix)
+        with default_options(_ANALYSIS_PREFIX, _MUMPS | {"mat_mumps_icntl_23": 1}):
+            ksp.setFromOptions()
+            ksp.setUp()
+        with owned(factor := ksp.getPC().getFactorMatrix()):
+            entries, operations = factor.getMumpsInfog(20), factor.getMumpsRinfog(1)
+    # A negative count is in millions, and zero says that the analysis itself has failed.
+    return pencil.comm.bcast((max(entries, -1e6 * entries), operations) if entries else None)
 
 
 class _Factorisation(Slot):
@@ -198,11 +223,7 @@ class DirectSolver(ShiftedSolver):
         super().__init__(pencil, capacity)
         if not available():
             raise SolverError("this PETSc has no MUMPS. Use `solver='fieldsplit'`")
-        self.defaults: dict[str, object] = {
-            "ksp_type": "preonly",
-            "pc_type": "lu",
-            "pc_factor_mat_solver_type": "mumps",
-        }
+        self.defaults = dict(_MUMPS)
         self.hasty = pencil.velocity.size in _HASTY_SIZES
         self.workspace_percent: int | None = None
         self._parts: dict[int, list[Mat]] = {}

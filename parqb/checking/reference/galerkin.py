@@ -153,6 +153,8 @@ class GalerkinModel:
         """F(S x, u) − E S x' for each column of x, x' and u, less the share that a pressure balances."""
         dynamics, residuals = self.dynamics, np.empty((self._layout.local_size, x.shape[1]))
         with self.watch.phase("residuals"):
+            if dynamics.H is not None and not linear:
+                dynamics.H.speed_up_columns(self._single and dynamics.H.is_large(x.shape[1]))
             for start in range(0, x.shape[1], _COLUMNS_AT_ONCE):
                 some = slice(start, start + _COLUMNS_AT_ONCE)
                 w = self.basis @ x[:, some]

@@ -73,9 +73,9 @@ class GrowthRecord:
     """Whether it spans all states, or all that the system can reach."""
 
 
-def six_digits_will_do(dynamics: Dynamics, error: float) -> bool:
+def six_digits_will_do(solver: str, error: float) -> bool:
     """Whether a tensor with six digits will do. Only exact solves make a run reproducible beyond that."""
-    return dynamics.solver != "direct" and error >= _SINGLE_PRECISION_FROM_ERROR
+    return solver != "direct" and error >= _SINGLE_PRECISION_FROM_ERROR
 
 
 def identity(size: int) -> np.ndarray:

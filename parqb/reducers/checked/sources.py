@@ -131,9 +131,9 @@ def draws_for(job: Job, inputs: InputRange, *, announce: bool = True) -> Draws:
     criterion = Criterion(
         output_weights(options), options.horizon, None if dynamics.Z is None else dynamics.Ddot
     )
-    return Draws(
-        dynamics.comm, inputs, options.seed, options.train_steps, criterion, job.stop, options.target or 1e-3
-    )
+    aim = options.target or 1e-3
+    single = six_digits_will_do(job.farm.plan.solver, aim)
+    return Draws(dynamics.comm, inputs, options.seed, options.train_steps, criterion, job.stop, aim, single)
 
 
 def may_run_in_full(system: DistributedSystem, options: Options) -> bool:
@@ -146,7 +146,7 @@ def _empty_reference(job: Job) -> Reference:
     order = planned_order(dynamics.system, job.options)
     set_aside = 8 * vectors_held(order) * dynamics.velocity.size / dynamics.comm.size + 32 * order**3
     most = largest_order(dynamics, plan.usable_bytes_per_rank - plan.expected_bytes_per_rank + set_aside)
-    single = six_digits_will_do(dynamics, job.options.target or 1.0)
+    single = six_digits_will_do(plan.solver, job.options.target or 1.0)
     galerkin = GalerkinModel(dynamics, job.watch, most[0], single_precision=single)
     return Reference(
         galerkin, job.farm, job.stop, job.tell, most, impatient=may_run_in_full(dynamics.system, job.options)

@@ -4,13 +4,16 @@ from functools import cached_property
 from types import ModuleType
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
-from parqb.parallel.layout import total
-from parqb.parallel.matrices import diagonal, to_rows
+from parqb.parallel.layout import Layout, total
+from parqb.parallel.lifetime import owned
+from parqb.parallel.matrices import diagonal, to_petsc, to_rows, transposed
 from parqb.parallel.runtime import MPI, Mat, destroy
 from parqb.solvers.fieldsplit.cycle import Cycle, Cycles
 from parqb.solvers.fieldsplit.hierarchy import COARSE_SIZE, Hierarchy
 from parqb.solvers.fieldsplit.krylov import Krylov
+from parqb.solvers.fieldsplit.maps import Product
 from parqb.solvers.fieldsplit.operator import Operator
 from parqb.solvers.fieldsplit.walls import Walls, decoupled
 from parqb.solvers.pencil import Pencil
@@ -18,6 +21,8 @@ from parqb.solvers.pencil import Pencil
 # Diagonals stand in for E and A. These weights make up for it on Taylor–Hood elements; the optimum is flat.
 _INERTIAL_WEIGHT = 3.0
 _VISCOUS_WEIGHT = 0.4
+_CONVECTIVE_WEIGHT = 0.75
+_ROUNDING = 1e-10
 # The commutator amplifies what the Laplace solves leave.
 _COMMUTATOR_TOLERANCE = 1e-4
 
@@ -28,14 +33,27 @@ def _reciprocal(values: np.ndarray, pencil: Pencil) -> np.ndarray:
     return 1 / np.where(abs(values) > 1e-14 * largest, values, largest)
 
 
-def _weighted_product(pencil: Pencil, weights: np.ndarray) -> Mat:
-    """A21 diag(weights) A12."""
-    scaled, scale = pencil.A12.copy(), pencil.A12.createVecLeft()
+def _weighted_product(pencil: Pencil, weights: np.ndarray, middle: Mat | None = None) -> Mat:
+    """A21 diag(weights) A12, or with `middle` between two such diagonals."""
+    right, scale = pencil.A12.copy(), pencil.A12.createVecLeft()
     scale.array[:] = weights
-    scaled.diagonalScale(scale)
-    product = pencil.A21.matMult(scaled)
-    destroy(scaled, scale)
+    right.diagonalScale(scale)
+    if middle is not None:
+        with owned(right):
+            right = middle.matMult(right)
+        right.diagonalScale(scale)
+    product = pencil.A21.matMult(right)
+    destroy(right, scale)
     return product
+
+
+def skew_part(A: csr_matrix, E: csr_matrix, layout: Layout) -> Mat:
+    """(Aᵀ − A) / 2 on the pattern of E, from a rank's rows of both. It stands for the convection."""
+    with owned(matrix := to_petsc(A.multiply(E != 0).tocsr(), layout)):
+        skew = transposed(matrix)
+        skew.axpy(-1.0, matrix)
+    skew.scale(0.5)
+    return skew
 
 
 class SchurApproximations:
@@ -57,6 +75,8 @@ class SchurApproximations:
         self._cycle.set_shift(1 + 0j, fixed=True)
         self._cycle_is_exact = self._cycles.exact and self._cycles.depth == 1
         self._refiners: dict[int, Krylov] = {}
+        self._large = bool(kernels)
+        self._owned: list[Mat | Product] = []
 
     def _solve_laplacian(self, rhs: np.ndarray, operator: Operator, tolerance: float) -> np.ndarray:
         if self._cycle_is_exact:
@@ -89,15 +109,35 @@ class SchurApproximations:
             constant
         ) > 1e-8 * typical else 0.0
 
+    @cached_property
+    def _convective(self) -> Product | None:
+        """A21 Q N Q A12, for the convection N. None for Stokes flow."""
+        pencil = self._pencil
+        if pencil.A is None:
+            return None
+        with owned(skew := skew_part(to_rows(pencil.A), to_rows(pencil.E), pencil.velocity)):
+            if pencil.comm.bcast(skew.norm() <= _ROUNDING * pencil.A.norm()):
+                return None
+            matrix = _weighted_product(pencil, self._Q, skew)
+        matrix.scale(_CONVECTIVE_WEIGHT)
+        self._owned += [product := Product(matrix, real_on=pencil.comm, large=self._large), matrix]
+        return product
+
     def cahouet_chabard(self, operator: Operator, rhs: np.ndarray) -> np.ndarray:
-        """σ L⁻¹ + M⁻¹, for a pressure mass M that includes the viscosity.
+        """σ L⁻¹ + M⁻¹ + L⁻¹ A21 Q N Q A12 L⁻¹, for a pressure mass M that includes the viscosity.
+
+        The first two terms are Cahouet and Chabard's (Int. J. Numer. Methods Fluids 8, 1988). The third is
+        the commutator of `lsc`, for the convection N alone. It halves the iterations in an open flow.
 
         Fixing one pressure of an enclosed flow leaves the constant nearly singular. A term of rank one
         gives it back what the fixed pressure's own diagonal entry would have done.
         """
-        result = np.zeros_like(rhs)
-        if np.any(operator.shift):
-            result += _INERTIAL_WEIGHT * operator.shift * self._cycle(rhs, operator.transpose)
+        result, transpose = np.zeros_like(rhs), operator.transpose
+        if np.any(operator.shift) or self._convective:
+            potential = self._cycle(rhs, transpose)
+            result += _INERTIAL_WEIGHT * operator.shift * potential
+            if self._convective:
+                result += self._cycle(self._convective(potential, transpose), transpose)
         if self._pencil.A is not None:
             inverse, constant = self._viscous
             result += (inverse * rhs.T).T + constant * total(
@@ -115,4 +155,4 @@ class SchurApproximations:
         return self._solve_laplacian(operator.divergence(self._Q * force), operator, tolerance)
 
     def destroy(self) -> None:
-        destroy(*self._refiners.values(), self._cycle, self._cycles)
+        destroy(*self._refiners.values(), *self._owned, self._cycle, self._cycles)

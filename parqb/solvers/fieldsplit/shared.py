@@ -8,7 +8,7 @@ from scipy.sparse import csr_matrix, diags, vstack
 from parqb.kernels import loading
 from parqb.parallel.layout import Layout
 from parqb.parallel.lifetime import owned
-from parqb.parallel.matrices import nonzeros, to_petsc, to_rows, transposed
+from parqb.parallel.matrices import nonzeros, to_rows
 from parqb.parallel.real_rows import is_large
 from parqb.parallel.runtime import destroy
 from parqb.solvers.fieldsplit.cycle import Cycle, Cycles
@@ -23,7 +23,7 @@ from parqb.solvers.fieldsplit.preconditioners import (
     Preconditioners,
     choice,
 )
-from parqb.solvers.fieldsplit.schur import SchurApproximations
+from parqb.solvers.fieldsplit.schur import SchurApproximations, skew_part
 from parqb.solvers.fieldsplit.walls import Walls, decoupled
 from parqb.solvers.pencil import Pencil
 
@@ -135,9 +135,8 @@ def upwinded(A: csr_matrix, E: csr_matrix, layout: Layout) -> csr_matrix:
     Where convection outweighs diffusion within a cell, a Galerkin matrix is far from diagonally dominant, and
     its incomplete factors grow without bound.
     """
-    with owned(matrix := to_petsc(A.multiply(E != 0).tocsr(), layout)), owned(skew := transposed(matrix)):
-        skew.axpy(-1.0, matrix)
-        diffusion = _SHARE / 2 * abs(to_rows(skew))
+    with owned(skew := skew_part(A, E, layout)):
+        diffusion = _SHARE * abs(to_rows(skew))
     if not layout.local_size:
         return A
     return A + diffusion - diags(np.asarray(diffusion.sum(axis=1)).ravel(), layout.start, A.shape)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.sparse import csr_matrix
 
 from parqb.parallel.halo import Halo
@@ -11,7 +12,7 @@ from parqb.parallel.layout import Layout, route
 from parqb.system.rows import ElementForm
 
 _CELLS_A_BLOCK = 1024
-_ROWS_A_STRIP = 8192
+_ROWS_A_STRIP, _ROWS_TO_TURN = 8192, 1024
 
 
 def incidence(places: np.ndarray, rows: int) -> csr_matrix:
@@ -24,6 +25,16 @@ def _middle_unknowns(cells: np.ndarray) -> np.ndarray:
     """Each cell's median unknown, or −1 if it has none."""
     ordered = np.sort(cells.reshape(len(cells), cells.shape[1] * cells.shape[2]), axis=1)
     return ordered[np.arange(len(cells)), -1 - np.count_nonzero(ordered >= 0, axis=1) // 2]
+
+
+def distinct_nodes(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From [cell, α, j]: the places [node, α] of each node, in order, and the node of each [cell, j]."""
+    each = places.transpose(0, 2, 1).reshape(-1, places.shape[1])
+    order = np.lexsort(each.T)
+    is_first = np.append(True, np.diff(each[order], axis=0).any(axis=1))[: len(each)]
+    nodes = np.empty((len(places), places.shape[2]), np.int64)
+    nodes.flat[order] = np.cumsum(is_first) - 1
+    return each[order[is_first]], nodes
 
 
 class OwnCells:
@@ -47,15 +58,20 @@ class OwnCells:
         cells, self.geometry = cells[order].transpose(0, 2, 1), geometry[order]
         foreign = cells[(cells >= 0) & ((cells < layout.start) | (cells >= layout.stop))]
         wanted = np.union1d(foreign, np.arange(layout.start, layout.stop))
-        self.halo = Halo(layout, wanted)
+        self.halo, self._ghosts = Halo(layout, wanted), Halo(layout, np.unique(foreign))
+        self._before = int(np.searchsorted(wanted, layout.start))
         self.places = np.ascontiguousarray(np.where(cells < 0, len(wanted), np.searchsorted(wanted, cells)))
         self.count, self.dimension, self.nodes = self.places.shape
 
-    def near(self, block: np.ndarray) -> np.ndarray:
+    def near(self, block: np.ndarray, dtype: DTypeLike = None) -> np.ndarray:
         """The near array of a distributed block or vector."""
-        rows = self.halo.gather(block)
-        near = np.zeros((len(rows) + 1, *rows.shape[1:]), rows.dtype)
-        near[:-1] = rows
+        ghosts, before = self._ghosts.gather(block), self._before
+        near = np.empty((len(self.halo.wanted) + 1, *block.shape[1:]), dtype or block.dtype)
+        near[:before], near[before + len(block) : -1], near[-1] = ghosts[:before], ghosts[before:], 0
+        # A block that is stored by columns is turned in strips that fit the cache.
+        for start in range(0, len(block), _ROWS_TO_TURN):
+            strip = block[start : start + _ROWS_TO_TURN]
+            near[before + start :][: len(strip)] = strip
         return near
 
     def blocks(self) -> list[slice]:

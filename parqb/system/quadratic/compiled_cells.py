@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import bmat, csr_matrix
 
 from parqb.system.partition import bisect
-from parqb.system.quadratic.cells import OwnCells, incidence
+from parqb.system.quadratic.cells import OwnCells, distinct_nodes, incidence
 
 _CELLS_A_PATCH = 512
 """More would share more of their nodes, but their convection matrices would leave the cache."""
@@ -43,11 +43,7 @@ class Patch(NamedTuple):
 
 
 def _patch(cells: OwnCells, members: np.ndarray) -> Patch:
-    each = cells.places[members].transpose(0, 2, 1).reshape(-1, cells.dimension)
-    order = np.lexsort(each.T)
-    is_first = np.append(True, np.diff(each[order], axis=0).any(axis=1))
-    places, nodes = each[order[is_first]], np.empty((len(each) // cells.nodes, cells.nodes), np.int64)
-    nodes.flat[order] = np.cumsum(is_first) - 1
+    places, nodes = distinct_nodes(cells.places[members])
     keys, numbers = np.unique((nodes[:, :, None] * len(places) + nodes[:, None]).ravel(), return_inverse=True)
     pointers = np.searchsorted(keys, len(places) * np.arange(len(places) + 1)).astype(np.int64)
     rows, ranks = np.unique(places.ravel(), return_inverse=True)

@@ -17,6 +17,7 @@ from parqb.parallel.layout import Layout, total
 from parqb.system.quadratic.cells import OwnCells, incidence, jacobian
 from parqb.system.quadratic.compiled_cells import CompiledCells
 from parqb.system.quadratic.interface import Quadratic
+from parqb.system.quadratic.stencils import ByStencils
 from parqb.system.rows import ElementForm
 
 # The products of a batch of cells should stay in cache, yet make a GEMM of some height.
@@ -51,6 +52,11 @@ class ElementQuadratic(Quadratic):
     @cached_property
     def _compiled(self) -> CompiledCells | None:
         return self._kernels and CompiledCells(self._cells, self._reference, self._kernels)
+
+    @cached_property
+    def _by_stencils(self) -> ByStencils | None:
+        kernels = loading.load("stencils", self.layout.comm, self.is_large(1))
+        return kernels and ByStencils(self._cells, self._reference, kernels)
 
     def _batches(self, block: slice, pairs: int) -> Iterator[slice]:
         size = max(_FEWEST_CELLS, _BATCH_ENTRIES // max(1, pairs * self._table.shape[1]))
@@ -164,9 +170,11 @@ class ElementQuadratic(Quadratic):
         That matrix acts on the whole basis, and the cells' results are added into rows before the last
         product, which makes that product several times smaller.
         """
+        if single_precision and self._by_stencils:
+            return self._by_stencils.new_slices(W, V, tests, trials)
         cells, reference, dtype = self._cells, self._reference, np.float32 if single_precision else np.float64
-        near_V, order = cells.near(V.astype(dtype, copy=False)), V.shape[1]
-        near_W = near_V if W is V else cells.near(W.astype(dtype, copy=False))
+        near_V, order = cells.near(V, dtype), V.shape[1]
+        near_W = near_V if W is V else cells.near(W, dtype)
         old = order - trials
         by_trial, by_test = np.zeros((trials, W.shape[1], order)), np.zeros((tests, old, old))
         for start in range(0, cells.count, _CELLS_A_BATCH):
