@@ -4,6 +4,7 @@ import argparse
 import io
 import json
 import os
+import shutil
 import subprocess
 import tarfile
 import time
@@ -11,6 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from unittest.mock import patch
 
+import h5py
 from launching import launch
 
 FIRST_RELEASE, SECOND_RELEASE = "a4ab175", "2786d54"
@@ -39,6 +41,16 @@ def version(folder, release):
             files.extractall(folder / release, filter="data")
     with patch.dict(os.environ, {"PYTHONPATH": str(folder / release)} if release else {}):
         yield
+
+
+def for_second_release(folder, source):
+    """A copy of a system file without its names and its mesh, which that release cannot read."""
+    plain = shutil.copy(source, folder / "for-the-release.h5")
+    with h5py.File(plain, "r+") as file:
+        for name in {"y_offset", "input_names", "output_names", "wall_rows", "mesh"} & set(file):
+            del file[name]
+        file.attrs["version"] = min(file.attrs["version"], 2)
+    return plain
 
 
 def timed(folder, name, *arguments, release=False, ranks=2):

@@ -5,14 +5,12 @@ public cylinder wake, cylinder2d.msh and step.msh. Systems in FOLDER are reused.
 """
 
 import json
-import shutil
 import sys
 import time
 from typing import NamedTuple
 
-import h5py
 import numpy as np
-from commands import HERE, SECOND_RELEASE, command_line, reduce, timed, version
+from commands import HERE, SECOND_RELEASE, command_line, for_second_release, reduce, timed, version
 from launching import launch, verdict
 
 STEPS = 200
@@ -139,12 +137,8 @@ with parqb.load_system(source) as system, system.linearise() as flow:
 
 
 def released_simulation(folder, source, flow, duration, tol):
-    """On one rank, at the flow's frequency. That release reads the system without its names and mesh."""
-    plain = shutil.copy(source, folder / "for-the-release.h5")
-    with h5py.File(plain, "r+") as file:
-        for name in {"y_offset", "input_names", "output_names", "wall_rows", "mesh"} & set(file):
-            del file[name]
-        file.attrs["version"] = min(file.attrs["version"], 2)
+    """On one rank, at the flow's frequency."""
+    plain = for_second_release(folder, source)
     job = [str(plain), f"{flow.amplitude}*sin({flow.frequency}*t)", duration, STEPS, tol]
     with version(folder, SECOND_RELEASE):
         return json.loads(launch(1, "-P", "-c", SIMULATION, json.dumps(job)).splitlines()[-1])

@@ -74,7 +74,7 @@ def reference_run(
     watch = Stopwatch()
     plan = plan_farm(dynamics.pencil, SHIFTS, 2 * matrix_bytes(dynamics.pencil), solver=dynamics.solver)
     most = largest_order(dynamics, plan.usable_bytes_per_rank - plan.expected_bytes_per_rank)
-    single = six_digits_will_do(dynamics, tolerance or 1.0)
+    single = six_digits_will_do(dynamics.solver, tolerance or 1.0)
     galerkin = GalerkinModel(dynamics, watch, most[0], single_precision=single)
     with Farm(dynamics.pencil, plan, watch) as farm:
         reference = Reference(galerkin, farm, StopRequest(watch, None), tell, most)
