@@ -1,12 +1,14 @@
-"""Products of a real CSR matrix, or of its transpose, with a real block."""
+"""Products of a real CSR matrix or its transpose with a real block, or a complex one in single precision."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
-from numba import boolean, float64, int32, int64, uint32, uint64
+from numba import boolean, complex64, float64, int32, int64, uint32, uint64
 from scipy.sparse import csr_matrix
 
 from parqb.kernels.compiling import given, kernel
+from parqb.kernels.lanes import WIDTHS, aligned, real_gather
 from parqb.kernels.tiles import (
     ROW_WIDTH,
     address,
@@ -59,20 +61,29 @@ def _gather_few(
         Y[i, 0] = a + c
 
 
-@kernel(*_PRODUCT)
+@kernel(*_PRODUCT[:-1])
 def _scatter(
-    pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, X: np.ndarray, Y: np.ndarray, upward: bool
+    pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, X: np.ndarray, Y: np.ndarray
 ) -> None:
     columns, a, x, y, j = X.shape[1], address(values), address(X), address(Y), address(indices)
-    for n in range(len(X)):
-        i = len(X) - 1 - n if upward else n
+    for i in range(len(X)):
         first, done = pointers[i], 0
         while done < columns:
             width = next_scattered_width(columns - done)
             shape, source = (1, width, pointers[i + 1] - first), (x + 8 * (i * columns + done), 0)
             target = y + 8 * done, 8 * columns
-            scattered_row(shape, target, (a + 8 * first, 0, 8), source, (j + 4 * first, int64(x == y)))
+            scattered_row(shape, target, (a + 8 * first, 0, 8), source, (j + 4 * first,))
             done += width
+
+
+@kernel(*_PRODUCT[:3], given(complex64, 2), complex64[:, ::1])
+def _gather_single(
+    pointers: np.ndarray, indices: np.ndarray, values: np.ndarray, X: np.ndarray, Y: np.ndarray
+) -> None:
+    width, a, x, y, j = X.shape[1], address(values), address(X), address(Y), address(indices)
+    for i in range(len(Y)):
+        entries = j + 4 * pointers[i], a + 8 * pointers[i], pointers[i + 1] - pointers[i]
+        real_gather(entries, (width, y + 8 * width * i, x), entries)
 
 
 def _gather_for(block: np.ndarray) -> Callable[..., None]:
@@ -90,8 +101,21 @@ class Rows:
             np.ascontiguousarray(rows.data, np.float64),
         )
 
+    @cached_property
+    def _transposed(self) -> "Rows | None":
+        """None for a symmetric matrix. Adding into rows takes twice as long as reading them."""
+        copy = Rows(csr_matrix(self._arrays[::-1], self.shape).T.tocsr())
+        *patterns, values = zip(self._arrays, copy._arrays, strict=True)
+        same = self.shape == copy.shape and all(np.array_equal(*pair) for pair in patterns)
+        return None if same and np.allclose(*values, rtol=1e-10, atol=0) else copy
+
     def product(self, block: np.ndarray, start: int = 0, out: np.ndarray | None = None) -> np.ndarray:
-        """The product from row `start` on, or as much of that as fills `out`."""
+        """For a real block, the product from row `start` on, or as much of that as fills `out`."""
+        if block.dtype == np.complex64:
+            assert len(block) == self.shape[1] and block.shape[1] in WIDTHS
+            out = aligned(self.shape[0], block.shape[1], dtype=np.complex64, zeros=False)
+            _gather_single(*self._arrays, np.ascontiguousarray(block), out)
+            return out
         out = np.empty((self.shape[0] - start, block.shape[1])) if out is None else out
         assert block.shape == (self.shape[1], out.shape[1]) and start + len(out) <= self.shape[0]
         block = np.ascontiguousarray(block, np.float64)
@@ -99,12 +123,14 @@ class Rows:
         return out
 
     def transposed_product(self, block: np.ndarray) -> np.ndarray:
+        if block.dtype == np.complex64:
+            return (self._transposed or self).product(block)
         assert len(block) == self.shape[0]
-        product = np.zeros((self.shape[1], block.shape[1]))
-        _scatter(*self._arrays, np.ascontiguousarray(block, np.float64), product, False)
+        product = aligned(self.shape[1], block.shape[1], dtype=np.float64)
+        _scatter(*self._arrays, np.ascontiguousarray(block, np.float64), product)
         return product
 
-    def substitute(self, block: np.ndarray, upward: bool, transpose: bool) -> None:
-        """Replace each row of `block` in turn by that row of the product. Or do the transpose of all that."""
+    def substitute(self, block: np.ndarray, upward: bool) -> None:
+        """Replace each row of `block` in turn by that row of the product."""
         assert self.shape == (len(block),) * 2
-        (_scatter if transpose else _gather_for(block))(*self._arrays, block, block, upward != transpose)
+        _gather_for(block)(*self._arrays, block, block, upward)

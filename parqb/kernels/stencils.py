@@ -1,8 +1,9 @@
-"""Products with an element form in single precision, node by node. Indices are those of `element.py`.
+"""New slices of a reduced tensor, for an element form in single precision, node by node.
 
-A node's *stencil* is the m nodes of the cells around it. Adding up those cells gives its row of H as a dense
-array C[k, (d, j)]. With the rows X_d of a block at the stencil, K = Σ_d C_d X_d holds the node's row of each
-column's convection matrix, and component α of H(x_a ⊗ x_b) + H(x_b ⊗ x_a) is (Kᵀ X_α + X_αᵀ K)[a, b].
+Indices are those of `element.py`. A node's *stencil* is the m nodes of the cells around it. Adding up those
+cells gives its row of H as a dense array C[k, (d, j)]. With the rows X_d of a block at the stencil,
+K = Σ_d C_d X_d holds the node's row of each column's convection matrix, and component α of
+H(x_a ⊗ x_b) + H(x_b ⊗ x_a) is (Kᵀ X_α + X_αᵀ K)[a, b].
 All of these are dense products, and none is repeated for another cell.
 """
 
@@ -10,6 +11,7 @@ import numpy as np
 from numba import float32, int32, int64, uint64
 
 from parqb.kernels.compiling import given, kernel
+from parqb.kernels.lanes import aligned
 from parqb.kernels.tiles import SINGLE_HEIGHT as HEIGHT
 from parqb.kernels.tiles import SINGLE_WIDTH as WIDTH
 from parqb.kernels.tiles import address, single_tile
@@ -82,12 +84,6 @@ def _operands(
     slots[-1] = m
 
 
-def _aligned(*shape: int) -> np.ndarray:
-    """Zeros that start on a cache line."""
-    room = np.zeros(int(np.prod(shape)) + 15, np.float32)
-    return room[-room.ctypes.data // 4 % 16 :][: len(room) - 15].reshape(shape)
-
-
 def _work_space(stencils: tuple[np.ndarray, ...], columns: int) -> tuple[np.ndarray, ...]:
     """For `_operands`, with a block of so many columns."""
     pointers, _, nodes, places = stencils[:4]
@@ -96,8 +92,8 @@ def _work_space(stencils: tuple[np.ndarray, ...], columns: int) -> tuple[np.ndar
     width = 16 * (-(-(columns + HEIGHT) // WIDTH) * WIDTH // 16 | 1)
     return (
         np.full(len(places) + most + nodes.shape[1] + 1, -1, np.int32),
-        _aligned(dimension * most * (most + HEIGHT) + nodes.shape[1] ** 2),
-        _aligned((dimension + 1) * most + HEIGHT, width),
+        aligned(dimension * most * (most + HEIGHT) + nodes.shape[1] ** 2),
+        aligned((dimension + 1) * most + HEIGHT, width),
     )
 
 
@@ -169,8 +165,8 @@ class Slices:
     def add(self, stencils: tuple[np.ndarray, ...]) -> None:
         """The sum over these is in single precision, so they should be no more than some thousands."""
         rows = _NODES_A_CHUNK * stencils[3].shape[1]
-        products, sums = _aligned(len(self._tiles), rows + 1, HEIGHT * WIDTH), _aligned(*self._sums.shape)
-        work, tests = _work_space(stencils, self._V.shape[1]), _aligned(rows, self._W.shape[1] + HEIGHT)
+        products, sums = aligned(len(self._tiles), rows + 1, HEIGHT * WIDTH), aligned(*self._sums.shape)
+        work, tests = _work_space(stencils, self._V.shape[1]), aligned(rows, self._W.shape[1] + HEIGHT)
         _add_tiles(*stencils, *work, self._W, self._V, self._tiles, products, tests, sums)
         self._sums += sums
 

@@ -63,7 +63,7 @@ def _vectors(width: int) -> tuple[int, ...]:
     return (8,) * eights + (_LANES,) * (fours - 2 * eights)
 
 
-def _pointer(
+def pointer_to(
     builder: ir.IRBuilder, kind: ir.Type, address: ir.Value, *steps: tuple[ir.Value, ir.Value]
 ) -> ir.Value:
     """`address` plus each count times its stride."""
@@ -73,17 +73,17 @@ def _pointer(
     return builder.bitcast(pointer, kind.as_pointer())
 
 
-def _index(builder: ir.IRBuilder, address: ir.Value, n: ir.Value) -> ir.Value:
-    return builder.zext(builder.load(_pointer(builder, _INT32, address, (n, _INT64(4)))), _INT64)
+def index_at(builder: ir.IRBuilder, address: ir.Value, n: ir.Value) -> ir.Value:
+    return builder.zext(builder.load(pointer_to(builder, _INT32, address, (n, _INT64(4)))), _INT64)
 
 
-def _spread(builder: ir.IRBuilder, number: ir.Value, vector: ir.VectorType) -> ir.Value:
+def spread(builder: ir.IRBuilder, number: ir.Value, vector: ir.VectorType) -> ir.Value:
     first = builder.insert_element(vector(ir.Undefined), number, _INT32(0))
     return builder.shuffle_vector(first, vector(ir.Undefined), ir.VectorType(_INT32, vector.count)(None))
 
 
 def _add_product(builder: ir.IRBuilder, total: ir.Value, number: ir.Value, vector: ir.Value) -> None:
-    product = builder.fmul(_spread(builder, number, vector.type), vector, flags=["contract"])
+    product = builder.fmul(spread(builder, number, vector.type), vector, flags=["contract"])
     builder.store(builder.fadd(builder.load(total, align=8), product, flags=["contract"]), total, align=8)
 
 
@@ -103,15 +103,15 @@ def _emit_tile(
     sums = [[cgutils.alloca_once_value(builder, kind(None)) for kind, _ in columns] for _ in range(height)]
     c_rows = a_rows = [_INT64(i) for i in range(height)]
     if indexed:
-        c_rows, a_rows = ([_index(builder, indices, i) for i in a_rows] for indices in arguments[4])
+        c_rows, a_rows = ([index_at(builder, indices, i) for i in a_rows] for indices in arguments[4])
     with terms(builder, arguments) as (to_a, to_b):
-        right = [builder.load(_pointer(builder, kind, b, *to_b, to), align=8) for kind, to in columns]
+        right = [builder.load(pointer_to(builder, kind, b, *to_b, to), align=8) for kind, to in columns]
         for i, row in zip(a_rows, sums, strict=True):
-            factor = builder.load(_pointer(builder, _DOUBLE, a, *to_a, (i, a_row)))
+            factor = builder.load(pointer_to(builder, _DOUBLE, a, *to_a, (i, a_row)))
             for total, entries in zip(row, right, strict=True):
                 _add_product(builder, total, factor, entries)
     for i, row in zip(c_rows, sums, strict=True):
-        places = [_pointer(builder, kind, c, (i, c_row), to) for kind, to in columns]
+        places = [pointer_to(builder, kind, c, (i, c_row), to) for kind, to in columns]
         results = [builder.load(total) for total in row]
         if indexed:
             results = [
@@ -143,7 +143,7 @@ def _emit_tiles(
 def _stacked_terms(builder: ir.IRBuilder, arguments: _Arguments) -> Iterator[tuple[_Steps, _Steps]]:
     (_, _, depth), _, (_, _, a_column), (_, b_row), (lefts, a_next, rights, b_next, count) = arguments
     with cgutils.for_range(builder, count) as pair:
-        A, B = (_index(builder, lefts, pair.index), a_next), (_index(builder, rights, pair.index), b_next)
+        A, B = (index_at(builder, lefts, pair.index), a_next), (index_at(builder, rights, pair.index), b_next)
         with cgutils.for_range(builder, depth) as k:
             yield [A, (k.index, a_column)], [B, (k.index, b_row)]
 
@@ -159,7 +159,7 @@ def _plain_terms(builder: ir.IRBuilder, arguments: _Arguments) -> Iterator[tuple
 def _gathered_terms(builder: ir.IRBuilder, arguments: _Arguments) -> Iterator[tuple[_Steps, _Steps]]:
     (_, _, depth), _, (_, _, a_column), (_, b_row), (rights,) = arguments
     with cgutils.for_range(builder, depth) as k:
-        yield [(k.index, a_column)], [(_index(builder, rights, k.index), b_row)]
+        yield [(k.index, a_column)], [(index_at(builder, rights, k.index), b_row)]
 
 
 @register_jitable
@@ -169,7 +169,7 @@ def next_scattered_width(remaining: int) -> int:
 
 
 def _emit_scattered(builder: ir.IRBuilder, arguments: _Arguments) -> None:
-    (_, width, depth), (c, c_row), (a, _, a_column), (b, _), (indices, moves) = arguments
+    (_, width, depth), (c, c_row), (a, _, a_column), (b, _), (indices,) = arguments
     end = builder.append_basic_block()
     switch = builder.switch(width, end)
     for count in (1, 2, *range(_LANES, ROW_WIDTH + 1, _LANES)):
@@ -178,19 +178,16 @@ def _emit_scattered(builder: ir.IRBuilder, arguments: _Arguments) -> None:
         lanes = _vectors(count)
         columns = [(_INT64(sum(lanes[:n])), _INT64(8)) for n in range(len(lanes))]
         sources = [
-            _pointer(builder, ir.VectorType(_DOUBLE, n), b, column)
+            pointer_to(builder, ir.VectorType(_DOUBLE, n), b, column)
             for n, column in zip(lanes, columns, strict=True)
         ]
         row = [builder.load(source, align=8) for source in sources]
-        with builder.if_then(builder.trunc(moves, ir.IntType(1))):
-            for source, entries in zip(sources, row, strict=True):
-                builder.store(entries.type(None), source, align=8)
         with cgutils.for_range(builder, depth) as k:
-            factor = builder.load(_pointer(builder, _DOUBLE, a, (k.index, a_column)))
-            index = _index(builder, indices, k.index)
+            factor = builder.load(pointer_to(builder, _DOUBLE, a, (k.index, a_column)))
+            index = index_at(builder, indices, k.index)
             for entries, column in zip(row, columns, strict=True):
                 _add_product(
-                    builder, _pointer(builder, entries.type, c, (index, c_row), column), factor, entries
+                    builder, pointer_to(builder, entries.type, c, (index, c_row), column), factor, entries
                 )
         builder.branch(end)
     builder.position_at_end(end)
@@ -203,13 +200,13 @@ def _emit_single(builder: ir.IRBuilder, arguments: _Arguments) -> None:
     sums = [[cgutils.alloca_once_value(builder, kind(None)) for _ in halves] for _ in range(SINGLE_HEIGHT)]
     with cgutils.for_range(builder, count) as term, cgutils.for_range(builder, depth) as k:
         to_a, to_b = ((term.index, a_next), (k.index, a_column)), ((term.index, b_next), (k.index, b_row))
-        right = [builder.load(_pointer(builder, kind, b, *to_b, half), align=4) for half in halves]
+        right = [builder.load(pointer_to(builder, kind, b, *to_b, half), align=4) for half in halves]
         for i, row in enumerate(sums):
-            factor = builder.load(_pointer(builder, kind.element, a, *to_a, (_INT64(i), a_row)))
+            factor = builder.load(pointer_to(builder, kind.element, a, *to_a, (_INT64(i), a_row)))
             for total, entries in zip(row, right, strict=True):
                 _add_product(builder, total, factor, entries)
     places = [
-        (_pointer(builder, kind, c, (_INT64(i), c_row), half), total)
+        (pointer_to(builder, kind, c, (_INT64(i), c_row), half), total)
         for i, row in enumerate(sums)
         for half, total in zip(halves, row, strict=True)
     ]
@@ -243,8 +240,8 @@ gathered_tile = _intrinsic(1, partial(_emit_tiles, (HEIGHT, WIDTH), _gathered_te
 """C = A B[rights], given (rights,)."""
 gathered_row = _intrinsic(1, partial(_emit_tiles, (1, ROW_WIDTH), _gathered_terms, False))
 """The same for one row of C."""
-scattered_row = _intrinsic(2, _emit_scattered)
-"""C[targets] += Aᵀ B for one row of each, given (targets, moves). If `moves`, B's row is cleared first."""
+scattered_row = _intrinsic(1, _emit_scattered)
+"""C[targets] += Aᵀ B for one row of each, given (targets,)."""
 single_tile = _intrinsic(4, _emit_single)
 """C = Σ A[s] B[s] in single precision, given (A's stride, B's stride, count, whether to add to C)."""
 

@@ -8,11 +8,12 @@ import numpy as np
 
 from parqb.errors import InputError, SolverError
 from parqb.linearised.structure import Constraints, pencil_of
-from parqb.parallel.lifetime import owned
+from parqb.parallel.lifetime import Destroyable
 from parqb.parallel.matrices import diagonal, multiply, to_petsc, to_rows
 from parqb.parallel.messenger import Messenger
-from parqb.parallel.runtime import MPI, Mat
+from parqb.parallel.runtime import MPI, Mat, destroy
 from parqb.solvers.choice import make_solver
+from parqb.solvers.shifted import ShiftedSolver
 from parqb.system.distributed import DistributedSystem
 from parqb.system.rows import ViscousPart
 
@@ -27,6 +28,8 @@ _EASY_STRIDE = 0.5
 _NEAR = 0.03
 """The relative size of a correction that is small enough on the way to a lower drag."""
 _RELAXATION_STEPS = 80
+_SAME_PRECONDITIONER = 0.2
+"""The relative change of the velocity up to which a preconditioner costs less than a new one."""
 
 
 def linearised(system: DistributedSystem, v: np.ndarray, strength: float = 1.0) -> Mat:
@@ -58,7 +61,7 @@ class _News:
             self._tell(f"found the steady state in {self.steps} step(s) and {seconds:.1f} s")
 
 
-class _Equations:
+class _Equations(Destroyable):
     """The steady equations with the convection scaled by a strength from 0 to 1, and a force −drag E11 v.
 
     The convection is H or, while `viscous` is set, all but that part. The strength then scales Re.
@@ -70,6 +73,8 @@ class _Equations:
         self.solved_any = False
         self._experience: dict[str, float] = {}
         self.failure: SolverError | None = None
+        self._solver: ShiftedSolver | None = None
+        self._jacobian: Mat | None = None
 
     def residual(
         self, v: np.ndarray, strength: float, drag: float = 0.0
@@ -99,17 +104,37 @@ class _Equations:
         whole = system.H.jacobian(v) + to_rows(system.A11)
         return to_petsc(strength * whole + (1 - strength) * to_rows(self.viscous.A), system.velocity)
 
+    def _is_near(self, v: np.ndarray, strength: float) -> bool:
+        """Whether the last step's solver has preconditioners, and they suit this one."""
+        if self._solver is None or self.solver == "direct":
+            return False
+        (earlier, its_strength, viscous), norm = self._made_for, self.system.velocity.norm
+        near = norm(v - earlier) <= _SAME_PRECONDITIONER * norm(v)
+        return self.system.comm.bcast(near and strength == its_strength and viscous is self.viscous)
+
+    def destroy(self) -> None:
+        destroy(self._solver, self._jacobian)
+        self._solver = self._jacobian = None
+
     def step(
         self, v: np.ndarray, strength: float, force: np.ndarray, defect: np.ndarray, shift: float = 0.0
     ) -> np.ndarray:
-        jacobian = self.jacobian(v, strength)
-        with owned(jacobian), make_solver(pencil_of(self.system, jacobian), self.solver) as solver:
-            solver.experience = self._experience  # Or each step would stall as the first one did.
-            try:
-                correction = solver.solve(shift, force, constraint=-defect, tolerance=1e-4).velocity
-            except SolverError as error:
-                self.failure = error
-                raise
+        if not self._is_near(v, strength):
+            self.destroy()
+        destroy(self._jacobian)
+        self._jacobian = self.jacobian(v, strength)
+        if self._solver is None:
+            self._solver = make_solver(pencil_of(self.system, self._jacobian), self.solver)
+            self._solver.experience = self._experience  # Or each step would stall as the first one did.
+            self._made_for = v, strength, self.viscous
+        else:
+            self._solver.replace_A(self._jacobian)
+        try:
+            correction = self._solver.solve(shift, force, constraint=-defect, tolerance=1e-4).velocity
+        except SolverError as error:
+            self.failure = error
+            self.destroy()
+            raise
         self.solved_any = True
         return correction
 
@@ -217,8 +242,12 @@ def steady_state(
     progress: Callable[[str], None] | None = None,
 ) -> np.ndarray:
     """This rank's rows of the steady velocity. Without constant terms or a guess it is zero."""
-    news = _News(Messenger(system.comm, progress))
-    equations = _Equations(system, constraints, solver, news)
+    with _Equations(system, constraints, solver, _News(Messenger(system.comm, progress))) as equations:
+        return _solved(equations)
+
+
+def _solved(equations: _Equations) -> np.ndarray:
+    system, solver = equations.system, equations.solver
     rest = np.zeros(system.velocity.local_size)
     v = None
     if system.steady_guess is not None:
@@ -241,5 +270,5 @@ def steady_state(
             "no steady state was found for the constant terms f and g, by continuation or by time stepping. "
             "Check the signs of A11, H and f, lower the Reynolds number, or add an array steady_guess"
         )
-    news.found()
+    equations.news.found()
     return v

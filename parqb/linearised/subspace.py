@@ -1,5 +1,6 @@
 """Subspaces of the constraint that grow, with the matrices projected onto them."""
 
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 
@@ -13,6 +14,9 @@ from parqb.parallel.qr import qr, triangular_factor
 from parqb.parallel.runtime import Mat
 
 _ROWS_A_STRIP = 4096
+_LEFT_BY_ONE_PASS = 1e-10
+"""Well above the share of the basis that rounding leaves after one pass of Gram–Schmidt."""
+_REMEMBERED = 2
 
 
 def _strongest(R: np.ndarray, most: int, floor: float) -> np.ndarray:
@@ -43,19 +47,24 @@ def new_directions(
     """
     root = 1.0 if masses is None else np.sqrt(masses)[:, None]
 
-    def without_basis(block: np.ndarray) -> np.ndarray:
-        for _ in range(2):
-            parts = layout.inner(basis, block if masses is None else masses[:, None] * block)
-            block = block - combined(basis, parts)
-        return block
+    def rooted(block: np.ndarray) -> np.ndarray:
+        return block if masses is None else root * block
 
-    floor, block = negligible * layout.norm(root * candidates), without_basis(candidates)
+    def without_basis(block: np.ndarray) -> np.ndarray:
+        parts = layout.inner(basis, block if masses is None else masses[:, None] * block)
+        return block - combined(basis, parts)
+
+    floor, block = negligible * layout.norm(rooted(candidates)), without_basis(candidates)
+    if negligible < _LEFT_BY_ONE_PASS:
+        block = without_basis(block)
     block = block @ on_root(
-        layout.comm, partial(_strongest, triangular_factor(layout, root * block), most, floor)
+        layout.comm, partial(_strongest, triangular_factor(layout, rooted(block)), most, floor)
     )
     while block.shape[1]:
         # Unlike an SVD of these nearly orthonormal columns, QR gives the same ones on any ranks.
-        Q, R = qr(layout, root * without_basis(project(block)))
+        Q, R = qr(layout, rooted(block := without_basis(project(block))))
+        if R.diagonal().min() < 0.5:
+            Q, R = qr(layout, rooted(without_basis(block)))
         # A loose solve may consist of its violation of the constraint.
         if (sound := R.diagonal() > 1e-3).all():
             return Q / root
@@ -63,14 +72,18 @@ def new_directions(
     return block
 
 
-def fill_border(
-    layout: Layout, projected: np.ndarray, matrix: Mat, tests: np.ndarray, basis: np.ndarray, count: int
+def fill_borders(
+    layout: Layout, pairs: list[tuple[np.ndarray, Mat]], tests: np.ndarray, basis: np.ndarray, count: int
 ) -> None:
-    """Complete `projected` = testsᵀ matrix basis, for the last `count` columns of both."""
-    projected[:, -count:] = layout.inner(tests, multiply(matrix, basis[:, -count:]))
-    if basis.shape[1] > count:
-        adjoint = multiply(matrix, tests[:, -count:], transpose=True)
-        projected[-count:, :-count] = layout.inner(adjoint, basis[:, :-count])
+    """For each pair, complete the first = testsᵀ second basis, for the last `count` columns of both."""
+    for outer, inner, transpose in ((tests, basis, False), (basis[:, :-count], tests, True)):
+        if outer.shape[1]:
+            new = np.ascontiguousarray(inner[:, -count:])
+            images = np.hstack([multiply(matrix, new, transpose=transpose) for _, matrix in pairs])
+            for (projected, _), part in zip(
+                pairs, np.hsplit(layout.inner(outer, images), len(pairs)), strict=True
+            ):
+                (projected.T if transpose else projected)[: len(part), -count:] = part
 
 
 class Columns:
@@ -110,6 +123,7 @@ class Subspace:
         blocks = 1 if dynamics.constraints.symmetric else 2
         self._columns = [Columns(self._layout.local_size, room) for _ in range(blocks)]
         self.E = self.A = np.zeros((0, 0))
+        self._lifted: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_REMEMBERED)
 
     @property
     def basis(self) -> np.ndarray:
@@ -144,14 +158,29 @@ class Subspace:
         if not dynamics.constraints.symmetric:
             self._columns[1].append(self._project_tests(new))
         self.E, self.A = np.pad(self.E, (0, count)), np.pad(self.A, (0, count))
-        for projected, matrix in ((self.E, dynamics.E), (self.A, dynamics.A)):
-            if self.transpose:
-                fill_border(self._layout, projected.T, matrix, self.basis, self.tests, count)
-            else:
-                fill_border(self._layout, projected, matrix, self.tests, self.basis, count)
+        if self.transpose:
+            pairs = [(self.E.T, dynamics.E), (self.A.T, dynamics.A)]
+            fill_borders(self._layout, pairs, self.basis, self.tests, count)
+        else:
+            fill_borders(
+                self._layout, [(self.E, dynamics.E), (self.A, dynamics.A)], self.tests, self.basis, count
+            )
+
+    def lifted(self, coefficients: np.ndarray) -> np.ndarray:
+        """S · coefficients, which the caller must not change."""
+        self._lifted.append((block := combined(self.basis, coefficients), coefficients))
+        return block
+
+    def coefficients(self, block: np.ndarray) -> np.ndarray:
+        """Sᵀ block. That costs nothing for what was `lifted` of late."""
+        for known, coefficients in self._lifted:
+            if known is block:
+                return np.pad(coefficients, ((0, self.size - len(coefficients)), (0, 0)))
+        return self._layout.inner(self.basis, block)
 
     def restrict_to(self, directions: np.ndarray) -> None:
         """Keep only these orthonormal combinations of the basis."""
+        self._lifted.clear()
         for columns in self._columns:
             columns.restrict_to(directions)
         self.E, self.A = (directions.T @ matrix @ directions for matrix in (self.E, self.A))

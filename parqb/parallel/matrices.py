@@ -102,12 +102,12 @@ def unpack(block: np.ndarray, columns: int | None = None) -> np.ndarray:
     return np.ascontiguousarray(block, np.complex128).view(np.float64)[:, :columns]
 
 
-def by_real_columns(
+def _by_real_columns(
     action: Callable[[np.ndarray, bool], np.ndarray], x: np.ndarray, transpose: bool
 ) -> np.ndarray:
-    """A real linear map of real blocks, applied to a block or a vector that may be complex."""
-    if x.ndim == 1:
-        return by_real_columns(action, x[:, None], transpose)[:, 0]
+    """A product of `RealRows`, for a block that may be complex in double precision."""
+    if x.dtype == np.complex64:
+        return action(x, transpose)
     if np.iscomplexobj(x):
         return pack(action(unpack(x), transpose))
     return action(np.asarray(x, np.float64), transpose)
@@ -157,7 +157,7 @@ def multiply(matrix: Mat, block: np.ndarray, *, transpose: bool = False) -> np.n
     if block.ndim == 1:
         return multiply(matrix, block[:, None], transpose=transpose)[:, 0]
     if (copy := _real_rows(matrix)) is not None:
-        return by_real_columns(copy.product, block, transpose)
+        return _by_real_columns(copy.product, block, transpose)
     if COMPLEX and not np.iscomplexobj(block):
         return unpack(multiply(matrix, pack(block), transpose=transpose), block.shape[1])
     if not COMPLEX and np.iscomplexobj(block):

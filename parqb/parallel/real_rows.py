@@ -53,7 +53,7 @@ class RealRows:
         )
 
     def product(self, block: np.ndarray, transpose: bool) -> np.ndarray:
-        """For this rank's rows of a real block."""
+        """For this rank's rows of a real block, or of a complex one in single precision."""
         if self._halo is None:
             return self._inner.transposed_product(block) if transpose else self._inner.product(block)
         if transpose:

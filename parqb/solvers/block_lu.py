@@ -82,8 +82,8 @@ class BlockLU:
         if self._factors is not None:
             block = self._factors.solve(block)
         else:
-            self._lower.substitute(block, False, False)
-            self._upper.substitute(block, True, False)
+            self._lower.substitute(block, False)
+            self._upper.substitute(block, True)
         solution = block[self._columns]
         solution *= self._scales
         return solution

@@ -6,9 +6,11 @@ import numpy as np
 from scipy.sparse import csr_matrix, diags
 
 from parqb.parallel.layout import Layout
-from parqb.parallel.matrices import multiply, speed_up, to_petsc, to_rows, transposed
+from parqb.parallel.matrices import multiply, nonzeros, pack, speed_up, to_petsc, to_rows, transposed, unpack
 from parqb.parallel.runtime import Mat, destroy
 from parqb.solvers.choice import make_solver
+from parqb.solvers.fieldsplit.hierarchy import COARSE_SIZE
+from parqb.solvers.fieldsplit.preconditioners import PLANAR_ROW
 from parqb.solvers.pencil import Pencil
 from parqb.system.numbering import joined_everywhere
 
@@ -52,13 +54,28 @@ class Projector:
         norms[norms == 0] = 1
         # Rows of unit length make G v comparable with v. A constant pressure then becomes `norms`.
         self._rows = to_petsc((diags(1 / norms) @ rows).tocsr(), velocity)
-        speed_up(self._rows, velocity.comm)
+        large = speed_up(self._rows, velocity.comm)
         columns = transposed(self._rows)
         self._gram = self._rows.matMult(columns)
         columns.destroy()
         self._cleanup = ExitStack()
-        pencil = self._cleanup.enter_context(Pencil.unconstrained(self._gram, pressure, smooth=norms))
-        self.solver = make_solver(pencil)
+        pencil = self._cleanup.enter_context(Pencil.unconstrained(self._gram, pressure, norms, large))
+        # In 3D, batches are faster than substitution with complete factors.
+        batched = large and pressure.size > COARSE_SIZE and nonzeros(self._gram) > PLANAR_ROW * pressure.size
+        self.solver = make_solver(pencil, "fieldsplit" if batched else "auto")
+
+    def _multipliers(self, violation: np.ndarray, tolerance: float) -> np.ndarray:
+        if np.iscomplexobj(violation):
+            return pack(self._multipliers(unpack(violation), tolerance))
+        shifts, left = np.ones(violation.shape[1], complex), np.ones(violation.shape[1], bool)
+        found = violation.astype(complex, order="C")
+        for columns in self.solver.batches(shifts, tolerance):
+            left[columns] = ~self.solver.solve_batch(shifts, found, columns, False, tolerance * shifts.real)[
+                0
+            ]
+        if left.any():
+            found[:, left] = self.solver.solve(1.0, violation[:, left], tolerance=tolerance).velocity
+        return found.real
 
     def __call__(self, block: np.ndarray, violation_allowed: float = 0.0) -> np.ndarray:
         """The projection, which violates the constraint by rounding, or by this share of a column's norm."""
@@ -72,8 +89,7 @@ class Projector:
             if excess <= allowed:
                 break
             tolerance = float(np.clip(0.1 * allowed / excess, 1e-9, 1e-2))
-            multipliers = self.solver.solve(1.0, violation, tolerance=tolerance).velocity
-            block = block - multiply(self._rows, multipliers, transpose=True)
+            block = block - multiply(self._rows, self._multipliers(violation, tolerance), transpose=True)
         return block
 
     def destroy(self) -> None:

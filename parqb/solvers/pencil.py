@@ -26,6 +26,8 @@ class Pencil:
     pressure: Layout
     smooth: np.ndarray | None = None
     """Where E is a Laplacian and not a mass matrix, this rank's part of the vector that it nearly cancels."""
+    large: bool = False
+    """Whether it serves work that repays compiled kernels, whatever its own size."""
 
     @property
     def comm(self) -> Comm:
@@ -34,14 +36,14 @@ class Pencil:
     @classmethod
     @contextmanager
     def unconstrained(
-        cls, matrix: Mat, layout: Layout, smooth: np.ndarray | None = None
+        cls, matrix: Mat, layout: Layout, smooth: np.ndarray | None = None, large: bool = False
     ) -> Iterator["Pencil"]:
         """The pencil with K(1) = `matrix`."""
         nothing = Layout(layout.comm, 0)
         A12 = to_petsc(csr_matrix((layout.local_size, 0)), nothing)
         A21 = to_petsc(csr_matrix((0, layout.size)), layout)
         with owned(A12, A21):
-            yield cls(matrix, None, A12, A21, layout, nothing, smooth)
+            yield cls(matrix, None, A12, A21, layout, nothing, smooth, large)
 
     def copy_to(self, groups: Groups) -> "Pencil":
         """A copy on this rank's group, whose matrices the groups own. Collective over all groups."""

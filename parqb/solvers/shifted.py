@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Container
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from parqb.parallel.lifetime import Destroyable
 from parqb.parallel.matrices import pack, unpack
-from parqb.parallel.runtime import COMPLEX
+from parqb.parallel.runtime import COMPLEX, Mat
 from parqb.solvers import scalars
 from parqb.solvers.pencil import Pencil
 from parqb.solvers.set_ups import SetUps
@@ -68,6 +69,11 @@ class ShiftedSolver(Destroyable):
 
     def set_up(self) -> None:
         """Make what all shifts share. The first solve does so otherwise."""
+
+    def replace_A(self, A: Mat) -> None:
+        """Go on with a matrix that differs little. A Krylov solver keeps its preconditioners."""
+        self.destroy()
+        self.pencil = replace(self.pencil, A=A)
 
     def free_work_space(self) -> None:
         """Give back the memory that only a solve under way needs."""

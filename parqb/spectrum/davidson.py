@@ -38,6 +38,7 @@ _SUSPECT_DAMPING, _LIGHT_DAMPING = 0.6, 0.3
 """Ratios of decay to frequency. A Ritz value below the first is suspect, however far left it is."""
 _STILL = 0.15
 """Corrections move a hidden pair's Ritz value by more than this share of its decay in each round."""
+_PLATEAU_ROUNDS = 6
 _DEPENDENT = 1e-6
 _PRESSURE_LEFT = 1e-5
 
@@ -72,6 +73,16 @@ def _are_cleared(values: np.ndarray, errors: np.ndarray, before: np.ndarray) -> 
     )
 
 
+def _has_come_to_rest(abscissas: list[float]) -> bool:
+    """Whether the last rounds, which all corrected the rightmost Ritz value, have hardly moved it right.
+
+    Behind a body, Ritz values roam the edge of a wide pseudospectrum, and no estimate of their error falls.
+    """
+    if len(abscissas) <= _PLATEAU_ROUNDS:
+        return False
+    return max(abscissas[-_PLATEAU_ROUNDS:]) < (1 - _STILL) * abscissas[-_PLATEAU_ROUNDS - 1] < 0
+
+
 def rightmost_if_stable(dynamics: Dynamics, farm: Farm) -> Spectrum:
     """The rightmost eigenvalue, roughly. It is a `SolverError` unless that lies clearly left of the axis.
 
@@ -89,7 +100,7 @@ def rightmost_if_stable(dynamics: Dynamics, farm: Farm) -> Spectrum:
         np.repeat([scale, _FIRST_CAYLEY_SHIFT * scale], 2), start, tolerance=reductions
     ).real
     filtered, ladder = new[:, 2:], [scale * factor for factor in _CAYLEY_SHIFTS]
-    before = np.zeros(0, complex)
+    before, abscissas = np.zeros(0, complex), []
     for _ in range(_MOST_ROUNDS):
         subspace.extend(new, _DEPENDENT)
         values, vectors = on_root(
@@ -117,10 +128,12 @@ def rightmost_if_stable(dynamics: Dynamics, farm: Farm) -> Spectrum:
         # The last pair may have had room for only one of its two parts.
         widths = (1 + (values.imag != 0)) / np.bincount(parts // 2)
         errors = dynamics.comm.bcast(np.sqrt(widths * np.bincount(parts // 2, squares)))
-        if errors[0] <= _SETTLED * abs(values[0].real):
+        abscissas.append(float(values[0].real))
+        settled = bool(errors[0] <= _SETTLED * abs(values[0].real))
+        if settled or _has_come_to_rest(abscissas):
             if values[0].real > -LOOSE * scale:
                 break
-            if _are_cleared(values, errors, before):
+            if _are_cleared(values[1 - settled :], errors[1 - settled :], before):
                 slowest = float(abs(values[0]))
                 return Spectrum(values[:1] + 0j, errors[:1], slowest, in_order=False, estimated=True)
         before = values

@@ -5,7 +5,7 @@ import numpy as np
 from parqb.linearised.bases import Bases
 from parqb.linearised.dynamics import Dynamics
 from parqb.linearised.projection import model_from_terms
-from parqb.linearised.subspace import Columns, fill_border, new_directions
+from parqb.linearised.subspace import Columns, fill_borders, new_directions
 from parqb.parallel.matrices import multiply, to_rows
 from parqb.parallel.runtime import Mat
 from parqb.parallel.timing import Stopwatch
@@ -121,9 +121,11 @@ class GalerkinModel:
             self._columns[1].append(dynamics.constraints.project_test(new))
         with self.watch.phase("projection"):
             self._projected = np.pad(self._projected, ((0, 0), (0, count), (0, count)))
-            for matrix, projected in zip(self._matrices, self._projected, strict=True):
-                if matrix is not None:
-                    fill_border(self._layout, projected, matrix, self._tests, self.basis, count)
+            pairs = [
+                pair for pair in zip(self._projected, self._matrices, strict=True) if pair[1] is not None
+            ]
+            for start in range(0, len(pairs), 2):
+                fill_borders(self._layout, pairs[start : start + 2], self._tests, self.basis, count)
 
     def model(self, size: int | None = None) -> ReducedModel:
         """The model on the first `size` columns, or on all, without its arrays of n_v rows."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from parqb.linearised.bases import Bases
-from parqb.linearised.subspace import Subspace, combined
+from parqb.linearised.subspace import Subspace
 from parqb.parallel.layout import Layout
 
 
@@ -31,7 +31,7 @@ class SubspaceCoordinates(Coordinates):
 
     def __init__(self, velocity: Layout, subspaces: Sequence[Subspace], rows: int) -> None:
         super().__init__(Layout(velocity.comm, 0 if velocity.comm.rank else rows))
-        self._velocity, self._subspaces = velocity, subspaces
+        self._subspaces = subspaces
 
     def _padded(self, sides: Sequence[np.ndarray]) -> np.ndarray:
         point = np.zeros((self.layout.size, 2, sides[0].shape[1]))
@@ -40,13 +40,11 @@ class SubspaceCoordinates(Coordinates):
         return point[: self.layout.local_size]
 
     def point(self, bases: Bases) -> np.ndarray:
-        return self._padded(
-            [self._velocity.inner(S.basis, X) for S, X in zip(self._subspaces, bases, strict=True)]
-        )
+        return self._padded([S.coefficients(X) for S, X in zip(self._subspaces, bases, strict=True)])
 
     def bases(self, V: np.ndarray, W: np.ndarray) -> Bases:
         sides = zip(self._subspaces, self.layout.comm.bcast((V, W)), strict=True)
-        V, W = (combined(subspace.basis, coefficients[: subspace.size]) for subspace, coefficients in sides)
+        V, W = (subspace.lifted(coefficients[: subspace.size]) for subspace, coefficients in sides)
         return V, W
 
     def restricted(self, point: np.ndarray, directions: Sequence[np.ndarray]) -> np.ndarray:

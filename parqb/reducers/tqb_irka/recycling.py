@@ -1,5 +1,6 @@
 """Cheap sweeps: Galerkin solves in the span of earlier full-size solutions."""
 
+import operator
 from collections.abc import Sequence
 from functools import partial
 
@@ -7,13 +8,13 @@ import numpy as np
 from scipy.linalg import block_diag, lapack, rsf2csf, schur
 
 from parqb.io.checkpoint import Saved
-from parqb.linearised.bases import Bases
 from parqb.linearised.dynamics import Dynamics
 from parqb.linearised.subspace import Subspace, combined
 from parqb.parallel.failure import on_root
 from parqb.parallel.matrices import pack, unpack
 from parqb.parallel.shares import OPERATIONS_A_SECOND, recycler_columns, recycler_share
-from parqb.reducers.tqb_irka.target import Target
+from parqb.reducers.tqb_irka.sweep import Sweep, second_stage_sources, sweep
+from parqb.reducers.tqb_irka.target import Iterate, Target
 
 _FORGETTING = 0.1
 """Each sweep weighs this much beside the next. The shifts move, so old solutions soon matter little."""
@@ -61,6 +62,13 @@ def _unit_columns(block: np.ndarray) -> np.ndarray:
     return block / np.maximum(np.linalg.norm(block, axis=0), np.finfo(float).tiny)
 
 
+def _orthonormal(columns: np.ndarray) -> np.ndarray | None:
+    """None if they have overflowed, or outnumber their rows."""
+    if len(columns) < columns.shape[1] or not np.isfinite(np.linalg.norm(columns)):
+        return None
+    return np.linalg.qr(_unit_columns(columns))[0]
+
+
 class _Side(Subspace):
     """The solutions of one side. They meet the constraint for every shift.
 
@@ -105,22 +113,22 @@ class _Side(Subspace):
         T, Z = rsf2csf(*schur(inverse @ self.A), check_finite=False)
         return np.asfortranarray(-T), Z, Z.conj().T @ inverse
 
-    def solve(self, shifts: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    def tested(self, block: np.ndarray) -> np.ndarray:
+        return self._layout.inner(self.tests, block)
+
+    def solve_tested(self, shifts: np.ndarray, tested: np.ndarray) -> np.ndarray:
+        """The coefficients of the solutions, from Tᵀ b."""
         self._triangular = self._triangular or on_root(self._layout.comm, self._triangularised)
         minus_T, from_schur, to_schur = self._triangular
-        small = to_schur @ pack(self._layout.inner(self.tests, unpack(rhs)))
+        small = to_schur @ tested
         shifted, diagonal = minus_T.copy(order="F"), minus_T.diagonal()
         for column, shift in enumerate(shifts):
             np.fill_diagonal(shifted, diagonal + shift)
             small[:, column] = lapack.ztrtrs(shifted, small[:, column])[0]
-        return pack(combined(self.basis, unpack(from_schur @ small)))
+        return from_schur @ small
 
-    def orthonormalised(self, columns: np.ndarray) -> np.ndarray | None:
-        """For vectors of the subspace, which need no projection onto the constraint."""
-        small = self._layout.inner(self.basis, columns)
-        if self.size < columns.shape[1] or not self._layout.comm.bcast(np.isfinite(np.linalg.norm(small))):
-            return None
-        return combined(self.basis, on_root(self._layout.comm, lambda: np.linalg.qr(_unit_columns(small))[0]))
+    def solve(self, shifts: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+        return pack(combined(self.basis, unpack(self.solve_tested(shifts, pack(self.tested(unpack(rhs)))))))
 
 
 class Recycler:
@@ -139,6 +147,7 @@ class Recycler:
         room = recycler_columns(order) + 2 * order  # A sweep that solves in full may add its bases too.
         self.sides = [_Side(target.dynamics, room, transpose=transpose) for transpose in (False, True)]
         self._shifts = np.zeros(0, complex)
+        self._ports: tuple[list[np.ndarray], list[np.ndarray]] | None = None
 
     @property
     def ready(self) -> bool:
@@ -165,10 +174,43 @@ class Recycler:
         with self._watch.phase("recycling"):
             return [side.solve(self._shifts, rhs) for side, rhs in zip(self.sides, sides, strict=False)]
 
-    def orthonormalise(self, V: np.ndarray, W: np.ndarray) -> Bases | None:
-        """For `sweep`."""
-        trial, test = self.sides[0].orthonormalised(V), self.sides[1].orthonormalised(W)
-        return None if trial is None or test is None else (trial, test)
+    def _tested_ports(self, target: Target) -> list[np.ndarray]:
+        """The two sides' tests of B and of Cᵀ, and Sᵀ Cᵀ for V's. They last until a subspace changes."""
+        (trial, test), made_for = self.sides, [target.B, *(side.basis for side in self.sides)]
+        if self._ports is None or any(map(operator.is_not, self._ports[0], made_for)):
+            self._ports = (
+                made_for,
+                [trial.tested(target.B), test.tested(target.Ct), trial.coefficients(target.Ct)],
+            )
+        return self._ports[1]
+
+    def sweep(self, target: Target, model: Iterate, lifted: bool) -> Sweep:
+        """`sweep.sweep` with these solves, but in coefficients wherever no contraction needs the vectors.
+
+        The result's `solutions` stay coefficients too, unless they are to be `lifted`.
+        """
+        modes, sides, shifts = model.modes, self.sides, target.shifts(model.modes)
+
+        def solved(tested: list[np.ndarray]) -> list[np.ndarray]:
+            return [side.solve_tested(shifts, rhs) for side, rhs in zip(sides, tested, strict=True)]
+
+        with self._watch.phase("recycling"):
+            B, Ct, outputs = self._tested_ports(target)
+            stages = [solved([B @ (modes.X @ model.B).T, Ct @ (model.C @ modes.Y)])]
+            if not target.linear:
+                sums = map(modes.real_sum, stages[0], (modes.Y.T, modes.X))
+                V1, W1 = map(combined, (side.basis for side in sides), sums)
+                right, left = map(_Side.tested, sides, second_stage_sources(target, model, V1, W1))
+                stages.append(solved([right @ modes.X.T, left @ modes.Y]))
+            spans = [list(map(modes.real_columns, side)) for side in zip(*stages, strict=True)]
+            small = on_root(target.comm, lambda: [_orthonormal(np.sum(side, axis=0)) for side in spans])
+            if small[0] is None or small[1] is None:
+                return sweep(target, model, self)
+            bases = sides[0].lifted(small[0]), sides[1].lifted(small[1])
+            if lifted:
+                spans = [[combined(S.basis, x) for x in side] for S, side in zip(sides, spans, strict=True)]
+        found = modes.real_sum(outputs.T @ sum(stage[0] for stage in stages), modes.Y.T)
+        return Sweep(target.project(bases), spans, target.comm.bcast(float(np.vdot(found, model.C))))
 
     def save(self) -> Saved:
         blocks = {name: side.basis for name, side in zip("VW", self.sides, strict=True)}

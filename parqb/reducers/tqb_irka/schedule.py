@@ -137,7 +137,7 @@ class Schedule:
             return sweep(target, model, self.full_solves())
         if self.full:
             correct(target, model, recycler, self._farm, max(TIGHT, 0.3 * self._tol / self._state.condition))
-        return sweep(target, model, recycler, recycler.orthonormalise if self._inexact else None)
+        return recycler.sweep(target, model, self.full) if self._inexact else sweep(target, model, recycler)
 
     def end_cheap_sweeps(self) -> None:
         """Make the next sweep solve in full."""

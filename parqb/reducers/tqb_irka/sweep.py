@@ -1,12 +1,12 @@
 """One pass through the loop of Algorithm 3 in Benner and Goyal."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from parqb.linearised.bases import Bases, test_basis, trial_basis
+from parqb.linearised.bases import test_basis, trial_basis
 from parqb.parallel.failure import on_root
 from parqb.parallel.layout import Layout
 from parqb.parallel.matrices import multiply
@@ -38,12 +38,7 @@ class Sweep:
     """The truncated H2 inner product of the system with the model that the sweep began from."""
 
 
-def sweep(
-    target: Target,
-    model: Iterate,
-    solves: Solves,
-    orthonormalise: Callable[[np.ndarray, np.ndarray], Bases | None] | None = None,
-) -> Sweep:
+def sweep(target: Target, model: Iterate, solves: Solves) -> Sweep:
     """The next iterate, from four Sylvester equations on the constraint.
 
     With Â = Y Λ X, and B̃, C̃, H̃ and Ñ_k the model's other arrays in that eigenbasis,
@@ -62,8 +57,6 @@ def sweep(
     model : Iterate
     solves : Solves
         Full-size ones, or Galerkin solves in the recycled subspaces.
-    orthonormalise : callable, optional
-        A quicker way from V1 + V2 and W1 + W2 to their bases, which may give up by returning None.
 
     Returns
     -------
@@ -73,8 +66,7 @@ def sweep(
     spans = [[modes.real_columns(block) for block in side] for side in solutions]
     V, W = (sum(side[1:], side[0]) for side in spans)
     with target.watch.phase("orthogonalisation"):
-        bases = orthonormalise(V, W) if orthonormalise else None
-        bases = bases or (trial_basis(target.dynamics, V), test_basis(target.dynamics, W))
+        bases = trial_basis(target.dynamics, V), test_basis(target.dynamics, W)
     return Sweep(target.project(bases), spans, sum(_overlap(target, model, block) for block in solutions[0]))
 
 

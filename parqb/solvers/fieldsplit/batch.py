@@ -1,7 +1,7 @@
-"""Loose solves at several shifts together, with the first preconditioner and compiled kernels.
+"""Solves at several shifts together, with the first preconditioner and compiled kernels.
 
-The matrices, the finest smoother and the pressure's multigrid are the same for all of them. A product
-with twenty real columns takes about three times as long as one with two.
+The matrices and the preconditioner's factors are the same for all of them. A product with twelve complex
+columns in single precision takes about twice as long as one with a single column.
 """
 
 from collections import Counter
@@ -9,20 +9,18 @@ from functools import partial
 
 import numpy as np
 
-from parqb.solvers import scalars
-from parqb.solvers.fieldsplit.cycle import Cycle, Cycles, Smoother
+from parqb.solvers.fieldsplit.blended import BlendedCycles
 from parqb.solvers.fieldsplit.lockstep import gmres_cycle
-from parqb.solvers.fieldsplit.maps import Map
 from parqb.solvers.fieldsplit.operator import Operator
 from parqb.solvers.fieldsplit.shared import Shared
-from parqb.solvers.set_ups import SetUps
 
 WIDEST = 12
-"""Complex columns. Their real parts and imaginary parts fill six of the sixteen registers of AVX2."""
-_MOST_ENTRIES = 3_000_000
-"""Of a rank's part of a batch. Each takes about 250 bytes of work space, half of it in Krylov vectors."""
+"""Complex columns."""
+_MOST_ENTRIES = 4_500_000
+"""Of a rank's part of a batch. Each takes about 200 bytes of work space, most of it in Krylov vectors."""
 _VECTORS_A_COLUMN = 16
-_TIGHTEST = 1e-3
+_TIGHTEST, _DEEPEST_CYCLE = 1e-9, 1e-4
+"""Of a solve, and of each of its cycles in single precision."""
 _LEAST_GAIN = 0.6
 """A column whose residual falls less in a cycle is left to the single solves, which can retry."""
 
@@ -36,28 +34,26 @@ def _paired(shifts: np.ndarray) -> list[np.ndarray]:
     return pairs
 
 
-class _Shifted:
-    """The shared smoother, with each column's own shift in its product and in the size of its step."""
-
-    def __init__(self, cycles: Cycles, E: Map, shifts: np.ndarray) -> None:
-        self._smoother, self._E = cycles.slow_smoother(), E
-        self._excess, self._damping = shifts - cycles.slow_shift, 1 / (1 + shifts / cycles.rate)
-
-    def product(self, x: np.ndarray, transpose: bool) -> np.ndarray:
-        return self._smoother.product(x, transpose) + self._excess * self._E(x, transpose)
-
-    def inverse(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
-        return self._damping * self._smoother.inverse(rhs, transpose)
+def widest_batch(rows: int) -> int:
+    """The most columns of a batch, on ranks with so many velocities."""
+    return min(WIDEST, max(2, _MOST_ENTRIES // max(1, rows) // 4 * 4))
 
 
 class Batches:
-    """`ShiftedSolver.batches` and `solve_batch`. Each shift has only its coarse levels to itself."""
+    """`ShiftedSolver.batches` and `solve_batch`."""
 
     def __init__(self, shared: Shared, counts: Counter[str]) -> None:
         self._shared, self._counts, self._sums = shared, counts, shared.pencil.velocity
-        self._preconditioner = shared.preconditioners.first
-        self._widest = int(np.clip(_MOST_ENTRIES // max(self._sums.counts), 2, WIDEST))
-        self._coarse: SetUps[Cycle] = SetUps(self._widest, counts)
+        self._preconditioner, self._widest = (
+            shared.preconditioners.first,
+            widest_batch(max(self._sums.counts)),
+        )
+
+    @property
+    def _cycles(self) -> BlendedCycles:
+        cycles = self._shared.cycles_of(self._preconditioner)
+        assert isinstance(cycles, BlendedCycles)
+        return cycles
 
     def split(self, shifts: np.ndarray, tolerance: float) -> list[np.ndarray]:
         shared, first = self._shared, self._preconditioner
@@ -65,66 +61,67 @@ class Batches:
         if not shared.kernels or tolerance < _TIGHTEST or first.schur == "lsc":
             return []
         pairs = [pair for pair in _paired(shifts) if shared.preconditioners.start(shifts[pair[0]]) == first]
-        if len(pairs) < 2 or not (cycles := shared.cycles_of(first)).suits_batches:
+        if not pairs or not isinstance(shared.cycles_of(first), BlendedCycles):
             return []
         pairs.sort(key=lambda pair: abs(shifts[pair[0]]))
-        parts = np.array_split(np.arange(len(pairs)), -(-len(pairs) // self._widest))
-        batches = [np.concatenate([pairs[n] for n in part]) for part in parts]
-        # Batch large shifts only together with a small one: alone, their own smoothers are quicker.
-        return [batch for batch in batches if cycles.is_slow(shifts[batch[0]], loose_tolerance=True)]
+        return [np.concatenate(pairs[n : n + self._widest]) for n in range(0, len(pairs), self._widest)]
 
-    def _new_cycle(self, width: int) -> Cycle:
-        return Cycle(self._shared.cycles_of(self._preconditioner), coarse_only=True)
+    def _preconditioned(
+        self, operator: Operator, depth: int, block: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The velocities and pressures of P⁻¹ block for the block-triangular P, and the pressures' force."""
+        shared, (top, pressures), force = self._shared, np.split(block, [operator.split]), None
+        if shared.pencil.pressure.size:
+            pressures = shared.schur(self._preconditioner).cahouet_chabard(operator, pressures)
+            pressures /= operator.weight
+            top -= (force := operator.upper(pressures))
+        return self._cycles(operator.shift, top, operator.transpose, depth), pressures, force
 
-    def _coarse_correction(self, operator: Operator, rhs: np.ndarray) -> np.ndarray:
-        columns = []
-        for shift, column in zip(operator.shift.tolist(), rhs.T, strict=True):
-            cycle = partial(self._coarse.at(shift, self._new_cycle), transpose=operator.transpose, place=1)
-            conjugates = operator.transpose and scalars.width(shift) == 2
-            columns.append(cycle(column.conj()).conj() if conjugates else cycle(column))
-        return np.column_stack(columns)
+    def _padded(self, shifts: np.ndarray, transpose: bool) -> Operator:
+        """In single precision, with as many more columns as the kernels need."""
+        width = next(width for width in self._cycles.widths if width >= len(shifts))
+        padded = np.pad(shifts, (0, width - len(shifts)), "edge").astype(np.complex64)
+        return Operator(self._shared.blocks, padded, transpose)
 
     def _step(
-        self, shifts: np.ndarray, transpose: bool, block: np.ndarray, columns: np.ndarray | slice
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The velocities of P⁻¹ block for the block-triangular P, and K P⁻¹ block, which overwrites it."""
-        operator = Operator(self._shared.blocks, shifts[columns], transpose)
-        shared, (top, bottom) = self._shared, np.split(block, [operator.split])
-        cycles, force = shared.cycles_of(self._preconditioner), None
-        if shared.pencil.pressure.size:
-            schur = shared.schur(self._preconditioner)
-            force = operator.upper(schur.cahouet_chabard(operator, bottom) / operator.weight)
-            top -= force
-        smoother: Smoother = cycles.slow_smoother()
-        # P must stay the same after the fast columns have dropped out.
-        if not cycles.is_slow(float(abs(shifts).max()), loose_tolerance=True):
-            smoother = _Shifted(cycles, shared.blocks.E, operator.shift)
-        v = cycles.step(0, smoother, partial(self._coarse_correction, operator), top, operator.transpose)
+        self, shifts: np.ndarray, transpose: bool, depth: int, vectors: list[np.ndarray], columns: np.ndarray
+    ) -> np.ndarray:
+        """K P⁻¹ vector, as the first columns of a block."""
+        operator = self._padded(shifts[columns], transpose)
+        block = self._shared.kernels.as_columns(vectors, len(operator.shift))
+        v, _, force = self._preconditioned(operator, depth, block)
         if force is None:
-            return v, operator.momentum(v)
-        np.add(operator.momentum(v), force, out=top)
-        bottom[:] = operator.lower(v)
-        return v, block
+            return operator.momentum(v)
+        np.add(operator.momentum(v), force, out=block[: len(v)])
+        block[len(v) :] = operator.lower(v)
+        return block
 
     def _iterate(
         self, shifts: np.ndarray, residual: np.ndarray, transpose: bool, tolerances: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The velocities for right-hand sides that it overwrites, which are solved, and their iterations."""
-        sums, room = self._sums, _VECTORS_A_COLUMN * self._widest
+        sums, room, kernels = self._sums, _VECTORS_A_COLUMN * self._widest, self._shared.kernels
         errors, iterations = sums.column_norms(residual), np.zeros(len(shifts), int)
         velocity, targets = np.zeros((sums.local_size, len(shifts)), complex), tolerances * errors
         live, going = np.arange(len(shifts)), errors > targets
         while going.any():
             if not going.all():
                 live, residual = live[going], residual[:, going]
-            step = partial(self._step, shifts[live], transpose)
-            combined, steps = gmres_cycle(sums, step, residual, targets[live] / errors[live], room)
-            v, image = step(combined, slice(None))
-            velocity[:, live] += v
-            residual -= image
-            before, errors[live] = errors[live], sums.column_norms(residual)
+            # P must stay the same after the slow columns have dropped out.
+            depth, sizes = self._cycles.depth_for(shifts[live]), errors[live]
+            step = partial(self._step, shifts[live], transpose, depth)
+            reductions = np.maximum(targets[live] / sizes, _DEEPEST_CYCLE)
+            combined, steps = gmres_cycle(sums, step, residual, sizes, reductions, room, kernels)
+            operator = self._padded(shifts[live], transpose)
+            parts = self._preconditioned(operator, depth, kernels.as_columns(combined, len(operator.shift)))
+            del combined
+            x = np.concatenate([part[:, : len(live)] for part in parts[:2]], dtype=complex)
+            x *= sizes
+            velocity[:, live if len(live) < len(shifts) else slice(None)] += x[: len(velocity)]
+            residual -= Operator(self._shared.blocks, shifts[live], transpose)(x)
+            errors[live] = sums.column_norms(residual)
             iterations[live] += steps
-            going = (errors[live] > targets[live]) & (errors[live] < _LEAST_GAIN * before)
+            going = (errors[live] > targets[live]) & (errors[live] < _LEAST_GAIN * sizes)
         return velocity, errors <= targets, iterations
 
     def solve(
@@ -137,7 +134,6 @@ class Batches:
     ) -> tuple[np.ndarray, np.ndarray]:
         shared, shifts = self._shared, shifts[columns]
         shared.free_krylov_vectors()
-        self._coarse.release(keep=shifts.tolist())
         pairs, real = _paired(shifts), shifts.imag == 0
         block.imag[:, columns[real]] = 0
         norms, place = self._sums.column_norms(block)[columns], np.zeros(len(columns), int)
@@ -154,8 +150,6 @@ class Batches:
             packed_shifts = shifts[[pair[0] for pair in pairs]]
             tightest = np.array([tolerances[columns[pair]].min() for pair in pairs])
             velocity, solved, iterations = self._iterate(packed_shifts, rhs, transpose, tightest)
-        if not solved.all():
-            self._coarse.destroy()  # Factors that broke down must not be reused for another shift.
         done = solved[place]
         velocity = velocity.take(place[done], axis=1)
         velocity *= (norms / units)[done]
@@ -164,6 +158,3 @@ class Batches:
         self._counts["iterations"] += int(iterations.sum())
         self._counts["solves"] += int(np.count_nonzero(solved & (iterations > 0)))
         return done, (iterations / np.bincount(place))[place]
-
-    def destroy(self) -> None:
-        self._coarse.destroy()

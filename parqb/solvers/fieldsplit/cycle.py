@@ -1,60 +1,17 @@
-"""An approximate inverse of σE − A for one shift: a multigrid cycle, or one level's factors."""
-
-from functools import partial
-from types import ModuleType
-from typing import Protocol
+"""An approximate inverse of σE − A for one shift, by PETSc: a multigrid cycle, or one level's factors."""
 
 import numpy as np
-from scipy.sparse import csr_matrix, vstack
 
-from parqb.parallel.halo import Halo
-from parqb.parallel.layout import Layout
-from parqb.parallel.matrices import aij, by_real_columns
-from parqb.parallel.real_rows import RealRows
+from parqb.parallel.matrices import aij
 from parqb.parallel.runtime import PETSc, destroy
 from parqb.solvers import scalars
 from parqb.solvers.fieldsplit.hierarchy import COARSE_SIZE, Hierarchy, Level
-from parqb.solvers.fieldsplit.maps import Function, Inverse, Map, Product, petsc_is_tuned
+from parqb.solvers.fieldsplit.maps import Inverse, Product, petsc_is_tuned
 
 _SLOW = 0.12
 """Up to this share of the finest level's least diagonal rate, a shift hardly changes its smoother."""
 _SLOW_IF_LOOSE = 0.6
 """The same for a solve of a few iterations, which would cost less than a smoother of its own."""
-
-
-def _overlapping_block(rows: csr_matrix, layout: Layout, ghosts: Halo) -> csr_matrix:
-    """The rows and columns of this rank and of its ghosts, in their global order."""
-    before, fetched = np.searchsorted(ghosts.wanted, layout.start), ghosts.gather_sparse(rows)
-    near = np.insert(ghosts.wanted, before, np.arange(layout.start, layout.stop))
-    block = vstack([fetched[:before], rows, fetched[before:]], "csr")
-    return block[:, near]
-
-
-class RealSmoother:
-    """Restricted additive Schwarz with one layer of overlap, for vectors and blocks. It takes over `rows`.
-
-    A transposed step is that method for the transposed matrix.
-    """
-
-    def __init__(self, rows: csr_matrix, layout: Layout, kernels: ModuleType) -> None:
-        foreign = (rows.indices < layout.start) | (rows.indices >= layout.stop)
-        self._ghosts = Halo(layout, np.unique(rows.indices[foreign]))
-        self._before = int(np.searchsorted(self._ghosts.wanted, layout.start))
-        self._factors = kernels.IncompleteFactors(_overlapping_block(rows, layout, self._ghosts))
-        self.product = partial(by_real_columns, RealRows(rows, layout, kernels).product)
-
-    def _solve(self, block: np.ndarray, transpose: bool) -> np.ndarray:
-        fetched, before = self._ghosts.gather(block), self._before
-        near = np.empty((len(block) + len(fetched), block.shape[1]))
-        np.concatenate([fetched[:before], block, fetched[before:]], out=near)
-        self._factors.solve(near, transpose)
-        return near[before : before + len(block)]
-
-    def inverse(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
-        return by_real_columns(self._solve, rhs, transpose)
-
-    def destroy(self) -> None:
-        """It holds nothing of PETSc's."""
 
 
 def _incomplete(fill: int, ranks: int, fixed: bool) -> dict[str, object]:
@@ -79,16 +36,6 @@ def _exact(size: int, ranks: int) -> dict[str, object]:
         return options
     # Every rank factorises a small matrix for itself, which saves most of the messages of a solve.
     return {"pc_type": "redundant"} | {f"redundant_{name}": value for name, value in options.items()}
-
-
-class Smoother(Protocol):
-    """A level's matrix, and a rough or exact inverse of it."""
-
-    @property
-    def product(self) -> Map: ...
-
-    @property
-    def inverse(self) -> Map: ...
 
 
 class _LevelSolver:
@@ -127,86 +74,69 @@ class Cycles:
         self.hierarchy, self.depth, self._fill = hierarchy, len(hierarchy.levels), fill
         self.exact = exact or self.depth > 1
         self.rate = hierarchy.levels[0].least_rate() if self.depth > 1 else 0.0
-        self.slow_shift = _SLOW * self.rate / 16
-        self._slow_smoother: _LevelSolver | RealSmoother | None = None
+        self.interpolations = [
+            Product(matrix, real_on=hierarchy.levels[0].layout.comm) for matrix in hierarchy.interpolations
+        ]
+        self._slow_smoother: _LevelSolver | None = None
 
     def is_slow(self, shift: complex, loose_tolerance: bool = False) -> bool:
         return abs(shift) < (_SLOW_IF_LOOSE if loose_tolerance else _SLOW) * self.rate
 
-    @property
-    def suits_batches(self) -> bool:
-        """Whether there is a shared smoother, and it takes blocks at little cost."""
-        return bool(self.hierarchy.kernels and self.rate > 0 and not self._fill)
-
-    def new_solver(self, place: int, shift: complex, fixed: bool = False) -> _LevelSolver | RealSmoother:
+    def new_solver(self, place: int, shift: complex, fixed: bool = False) -> _LevelSolver:
         level, factorised = self.hierarchy.levels[place], self.exact and place == self.depth - 1
-        ranks, kernels = level.layout.comm.size, self.hierarchy.kernels
-        if kernels and fixed and not (shift.imag or factorised or self._fill):
-            return RealSmoother(level.real_rows(shift.real), level.layout, kernels)
+        ranks = level.layout.comm.size
         options = _exact(level.layout.size, ranks) if factorised else _incomplete(self._fill, ranks, fixed)
         suffix = "" if place == 0 else "_coarse" if factorised else "_levels"
         return _LevelSolver(level, shift, self.hierarchy.name + suffix, options, fixed)
 
-    def slow_smoother(self) -> _LevelSolver | RealSmoother:
+    def slow_smoother(self) -> _LevelSolver:
         if self._slow_smoother is None:
-            self._slow_smoother = self.new_solver(0, complex(self.slow_shift), fixed=True)
+            self._slow_smoother = self.new_solver(0, complex(_SLOW * self.rate / 16), fixed=True)
         return self._slow_smoother
 
-    def step(
-        self,
-        place: int,
-        solver: Smoother,
-        coarser: Function,
-        rhs: np.ndarray,
-        transpose: bool,
-    ) -> np.ndarray:
-        """The coarse correction, then one ILU step. Smoothing beforehand too saves next to no iterations."""
-        interpolate = self.hierarchy.interpolations[place]
-        x = interpolate(coarser(interpolate(rhs, True)))
-        residual = solver.product(x, transpose)
-        x += solver.inverse(np.subtract(rhs, residual, out=residual), transpose)
-        return x
+    def set_up(self) -> None:
+        if self.is_slow(0j):
+            self.slow_smoother()
+
+    def new_cycle(self) -> "Cycle":
+        return Cycle(self)
 
     def destroy(self) -> None:
-        destroy(self._slow_smoother, self.hierarchy)
+        destroy(self._slow_smoother, *self.interpolations, self.hierarchy)
 
 
 class Cycle:
-    """The solvers of all levels for one shift. With `coarse_only`, it is entered below the finest."""
+    """The solvers of all levels for one shift."""
 
-    def __init__(self, cycles: Cycles, coarse_only: bool = False) -> None:
-        self._cycles, self._coarse_only = cycles, coarse_only
+    def __init__(self, cycles: Cycles) -> None:
+        self._cycles = cycles
         self._shift: complex | None = None
-        self._own: dict[int, _LevelSolver | RealSmoother] = {}
-        self._solvers: list[Smoother] = []
+        self._own: dict[int, _LevelSolver] = {}
+        self._solvers: list[_LevelSolver] = []
 
     def set_shift(self, shift: complex, *, fixed: bool = False, loose_tolerance: bool = False) -> None:
         """All shifts of one cycle have the same width. A `fixed` one is the only one."""
         cycles, changed, self._shift = self._cycles, shift != self._shift, shift
-        shares = self._coarse_only or (
-            cycles.is_slow(shift, loose_tolerance) and (changed or 0 not in self._own)
-        )
+        shares = cycles.is_slow(shift, loose_tolerance) and (changed or 0 not in self._own)
         if shares:
             destroy(self._own.pop(0, None))
         for place in range(shares, cycles.depth):
             if place not in self._own:
                 self._own[place] = cycles.new_solver(place, shift, fixed)
             elif changed:
-                solver = self._own[place]
-                assert isinstance(solver, _LevelSolver)  # Only a fixed shift gets another kind.
-                solver.set_shift(shift)
+                self._own[place].set_shift(shift)
         self._solvers = [self._own.get(place) or cycles.slow_smoother() for place in range(cycles.depth)]
 
-    def multiply(self, x: np.ndarray, transpose: bool) -> np.ndarray:
-        return self._solvers[0].product(x, transpose)
-
     def __call__(self, rhs: np.ndarray, transpose: bool, place: int = 0) -> np.ndarray:
+        """The coarse correction, then one ILU step. Smoothing beforehand too saves next to no iterations."""
         solver = self._solvers[place]
         if place == len(self._solvers) - 1:
             return solver.inverse(rhs, transpose)
-        return self._cycles.step(
-            place, solver, partial(self, transpose=transpose, place=place + 1), rhs, transpose
-        )
+        interpolate = self._cycles.interpolations[place]
+        x = interpolate(self(interpolate(rhs, True), transpose, place + 1))
+        residual = solver.product(x, transpose)
+        x += solver.inverse(np.subtract(rhs, residual, out=residual), transpose)
+        return x
 
     def destroy(self) -> None:
         destroy(*self._own.values())

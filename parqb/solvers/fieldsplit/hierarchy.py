@@ -1,7 +1,5 @@
 """The shift-independent part of multigrid for σE − A: interpolations, and E and A on every level."""
 
-from types import ModuleType
-
 import numpy as np
 from scipy.sparse import csr_matrix, eye
 
@@ -9,13 +7,13 @@ from parqb.parallel.layout import Layout, total
 from parqb.parallel.matrices import to_petsc, to_rows, transposed
 from parqb.parallel.runtime import COMPLEX, MPI, Mat, PETSc, destroy
 from parqb.solvers import scalars
-from parqb.solvers.fieldsplit.maps import PREFIX, Product
+from parqb.solvers.fieldsplit.maps import PREFIX
 from parqb.solvers.options import default_options
 
 COARSE_SIZE = 1500
 """A level this small is factorised."""
-_COMPILED_COARSE_SIZE = 300
-"""The same for the Schur complement's Laplacian, whose compiled smoothers cost less than factors."""
+DENSE_SIZE = 400
+"""The same in a compiled cycle, whose smoothers cost less than factors."""
 
 # GAMG only supplies interpolations, so its own smoothers are switched off.
 _GAMG = {
@@ -42,40 +40,45 @@ if PETSc.Sys.getVersion() >= (3, 20):
 class Level:
     """A rank's rows of E and A on one pattern, which has the whole diagonal and suits every shift."""
 
-    def __init__(self, layout: Layout, E: csr_matrix, A: csr_matrix | None) -> None:
-        self.layout = layout
-        self._both = E.astype(complex) if A is None else E + 1j * A
-        if layout.local_size:
-            self._both += np.finfo(float).tiny * eye(*E.shape, layout.start, format="csr")
-        self._both.sort_indices()
-        self.entries: int = layout.comm.allreduce(self._both.nnz)
+    def __init__(self, layout: Layout, E: csr_matrix, A: csr_matrix | None, single_precision: bool) -> None:
+        self.layout, kind = layout, np.complex64 if single_precision else np.complex128
+        self.both: csr_matrix = E.astype(kind) if A is None else E.astype(kind) - A.astype(kind) * kind(1j)
+        """E − iA."""
+        if layout.local_size and not self._diagonal().all():
+            self.both += np.finfo(kind).tiny * eye(*E.shape, layout.start, kind, "csr")
+        self.both.sort_indices()
+
+    def _diagonal(self) -> np.ndarray:
+        return self.both.diagonal(self.layout.start) if self.layout.local_size else np.zeros(0, complex)
 
     def least_rate(self) -> float:
         """The least of −A_ii / E_ii."""
-        diagonal = self._both.diagonal(self.layout.start) if self.layout.local_size else np.zeros(0, complex)
+        diagonal = self._diagonal()
         with np.errstate(all="ignore"):
-            own = np.nan_to_num(-diagonal.imag / diagonal.real, posinf=0, neginf=0).min(initial=np.inf)
+            own = np.nan_to_num(diagonal.imag / diagonal.real, posinf=0, neginf=0).min(initial=np.inf)
         return self.layout.comm.allreduce(float(own), op=MPI.MIN)
 
-    def _with(self, values: np.ndarray) -> csr_matrix:
-        return csr_matrix((values, self._both.indices, self._both.indptr), shape=self._both.shape)
-
-    def real_rows(self, shift: float) -> csr_matrix:
-        """A copy of σE − A in real numbers."""
-        both = self._both
-        return csr_matrix(
-            (shift * both.data.real - both.data.imag, both.indices.copy(), both.indptr.copy()), both.shape
+    def typical_rate(self) -> float:
+        """The harmonic mean of those that are positive, or zero."""
+        diagonal = self._diagonal().astype(complex)
+        diagonal = diagonal[(diagonal.real > 0) & (diagonal.imag > 0)]
+        count, times = total(
+            self.layout.comm, np.array([len(diagonal), (diagonal.real / diagonal.imag).sum()])
         )
+        return self.layout.comm.bcast(float(count / (times or 1.0)))
+
+    def _with(self, values: np.ndarray) -> csr_matrix:
+        return csr_matrix((values, self.both.indices, self.both.indptr), shape=self.both.shape)
 
     def rows(self, shift: complex) -> csr_matrix:
         """σE − A in PETSc's scalars."""
-        e, a = self._both.data.real, self._both.data.imag
+        e, minus_a = self.both.data.real, self.both.data.imag
         if scalars.width(shift) == 1:
             values = (shift if COMPLEX else shift.real) * e
-            values -= a
+            values += minus_a
             return self._with(values)
         rows = scalars.doubled(self._with(e), shift)
-        rows.data -= scalars.doubled(self._with(a)).data
+        rows.data += scalars.doubled(self._with(minus_a)).data
         return rows
 
 
@@ -113,6 +116,8 @@ def _interpolations(operator: Mat, name: str, smooth: np.ndarray | None, coarses
 
 
 def _galerkin(rows: csr_matrix, layout: Layout, interpolations: list[Mat]) -> list[csr_matrix]:
+    if not interpolations:
+        return []
     matrix, coarse_rows = to_petsc(rows, layout), []
     for interpolation in interpolations:
         half = matrix.matMult(interpolation)
@@ -128,8 +133,8 @@ def _galerkin(rows: csr_matrix, layout: Layout, interpolations: list[Mat]) -> li
 class Hierarchy:
     """Levels from fine to coarse. With `coarsen`, aggregates follow A, or E where there is no A.
 
-    The interpolations reproduce the vector `smooth`, which is constant unless given. `kernels` are the
-    compiled ones for the finest level, or None.
+    The interpolations reproduce the vector `smooth`, which is constant unless given. A `compiled` hierarchy
+    is for `BlendedCycles`.
     """
 
     def __init__(
@@ -139,27 +144,21 @@ class Hierarchy:
         E: csr_matrix,
         A: csr_matrix | None,
         coarsen: bool,
-        kernels: ModuleType | None,
+        compiled: bool,
         smooth: np.ndarray | None = None,
     ) -> None:
-        self.name, self.kernels = name, kernels
-        self._matrices: list[Mat] = []
+        self.name, self.coarsest = name, DENSE_SIZE if compiled else COARSE_SIZE
+        self.interpolations: list[Mat] = []
         guide = E if A is None else A
-        coarsest = _COMPILED_COARSE_SIZE if kernels and A is None and smooth is None else COARSE_SIZE
-        if coarsen and _can_coarsen(guide, layout, coarsest):
+        if coarsen and _can_coarsen(guide, layout, self.coarsest):
             operator = to_petsc(guide, layout)
-            self._matrices = _interpolations(operator, name, smooth, coarsest)
+            self.interpolations = _interpolations(operator, name, smooth, self.coarsest)
             destroy(operator)
-        self.interpolations = [
-            Product(matrix, real_on=layout.comm, large=bool(kernels) and not place)
-            for place, matrix in enumerate(self._matrices)
-        ]
-        self.levels = [Level(layout, E, A)]
-        if self._matrices:
-            coarse_E = _galerkin(E, layout, self._matrices)
-            coarse_A = [None] * len(coarse_E) if A is None else _galerkin(A, layout, self._matrices)
-            for e, a in zip(coarse_E, coarse_A, strict=True):
-                self.levels.append(Level(Layout(layout.comm, e.shape[0]), e, a))
+        coarse_E = _galerkin(E, layout, self.interpolations)
+        coarse_A = [None] * len(coarse_E) if A is None else _galerkin(A, layout, self.interpolations)
+        self.levels = [Level(layout, E, A, compiled)]
+        for e, a in zip(coarse_E, coarse_A, strict=True):
+            self.levels.append(Level(Layout(layout.comm, e.shape[0]), e, a, compiled))
 
     def destroy(self) -> None:
-        destroy(*self.interpolations, *self._matrices)
+        destroy(*self.interpolations)

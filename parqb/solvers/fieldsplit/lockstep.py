@@ -1,10 +1,12 @@
 """GMRES for several unrelated systems at once, so that each product reads its matrix once for all."""
 
 from collections.abc import Callable
+from types import ModuleType
 
 import numpy as np
 
 from parqb.parallel.layout import Layout, total
+from parqb.solvers.fieldsplit.blended import NO_UNDERFLOW
 
 _MOST_STEPS = 40
 
@@ -18,45 +20,51 @@ def _coefficients(hessenberg: np.ndarray) -> np.ndarray:
 
 def gmres_cycle(
     sums: Layout,
-    apply: Callable[[np.ndarray, np.ndarray], tuple[object, np.ndarray]],
+    apply: Callable[[list[np.ndarray], np.ndarray], np.ndarray],
     rhs: np.ndarray,
+    sizes: np.ndarray,
     reductions: np.ndarray,
     room: int,
-) -> tuple[np.ndarray, np.ndarray]:
+    kernels: ModuleType,
+) -> tuple[list[np.ndarray], np.ndarray]:
     """For each column b of `rhs`, the x in the Krylov space of its own operator M that minimises ‖b − M x‖.
 
     With the Arnoldi relation M V = V₊ H, and the row γ that has γ H = 0 and γ₀ = 1, that minimum is
     ‖b‖ / ‖γ‖. A column drops out when it has gained its reduction, and all do when the room is used up.
-    V is kept in single precision, which is good for three digits. Collective.
+    All is in single precision, which is good for four digits. Collective.
 
     Parameters
     ----------
     sums : Layout
         Any on the communicator of the vectors.
     apply : callable
-        Takes a block and the numbers of its columns, and returns a pair. Its second item has each
-        column times its own M.
-    rhs : ndarray
-        This rank's rows. No column may be zero.
+        Takes vectors and the numbers of their columns. It returns a block that begins with the product
+        of each with its own M.
+    rhs, sizes : ndarray
+        This rank's rows, and the norms of the columns. None may be zero.
     reductions : ndarray
         The relative residual that each column is to reach.
     room : int
         The most vectors in V, of all columns together.
+    kernels : module
+        `kernels.incomplete`.
 
     Returns
     -------
-    solutions : ndarray
+    solutions : list of ndarray
+        For right-hand sides of unit length.
     steps : ndarray
         How many products each column has had.
     """
-    (rows, count), comm, sizes = rhs.shape, sums.comm, sums.column_norms(rhs)
+    (rows, count), comm = rhs.shape, sums.comm
     V = np.empty((count, _MOST_STEPS + 1, rows), np.complex64)  # Only the part that is used takes memory.
     H, gamma = np.zeros((count, _MOST_STEPS + 1, _MOST_STEPS), complex), np.ones((count, 1), complex)
     steps, active = np.zeros(count, int), np.arange(count)
-    V[:, 0] = (rhs / sizes).T
+    kernels.from_columns(np.divide(rhs, sizes, out=np.empty(rhs.shape, np.complex64)), V[:, 0])
+    V[:, 0] += NO_UNDERFLOW
     for j in range(_MOST_STEPS):
-        V[active, j + 1] = apply(V[active, j].T.astype(complex, order="C"), active)[1].T
         earlier, new = [V[i, : j + 1] for i in active], [V[i, j + 1] for i in active]
+        kernels.from_columns(apply([basis[j] for basis in earlier], active), new)
         parts = total(
             comm, np.array([basis @ w.conj() for basis, w in zip(earlier, new, strict=True)])
         ).conj()
@@ -71,6 +79,5 @@ def gmres_cycle(
         active = comm.bcast(active[np.linalg.norm(gamma[active], axis=1) * reductions[active] < 1])
         if not len(active) or count + steps.sum() + len(active) > room:
             break
-    for i, k in enumerate(steps):
-        V[i, 0] = _coefficients(H[i, : k + 1, :k]).astype(np.complex64) @ V[i, :k]
-    return np.multiply(V[:, 0].T, sizes, order="C"), steps
+    coefficients = (_coefficients(H[i, : k + 1, :k]).astype(np.complex64) for i, k in enumerate(steps))
+    return [y @ basis[: len(y)] for y, basis in zip(coefficients, V, strict=True)], steps

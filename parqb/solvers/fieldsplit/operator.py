@@ -40,7 +40,7 @@ class Blocks:
         if pencil.A is not None:
             # The components of a node share a pattern, but PETSc's product for such rows is a third slower.
             pencil.A.setOption(PETSc.Mat.Option.USE_INODES, False)
-            self._products.append(Product(pencil.A, real_on=pencil.comm))
+            self._products.append(Product(pencil.A, real_on=pencil.comm, large=large))
             self.A = self._products[-1]
         self._mass, self._stiffness = (
             0.0 if matrix is None else matrix.norm(PETSc.NormType.FROBENIUS) / pencil.velocity.size**0.5
@@ -71,7 +71,7 @@ class Operator:
     """[F, ∓G; ±w D, 0]: K(σ) or its transpose, with the constraint weighted by w.
 
     Forwards F = σE − A, G = A12 and D = A21. Transposed they are Fᵀ, A21ᵀ and A12ᵀ, with the lower signs.
-    With an array of shifts it acts on a complex block, which has a column for each.
+    With an array of shifts it acts on a complex block, which has a column for each, and their precision.
     """
 
     def __init__(self, blocks: Blocks, shift: complex | np.ndarray, transpose: bool) -> None:
@@ -83,6 +83,8 @@ class Operator:
                 shift = shift.conjugate()
             self.shift = shift if COMPLEX or shift.imag else shift.real
         self.weight = blocks.constraint_weight(shift, transpose)
+        if isinstance(shift, np.ndarray):
+            self.weight = self.weight.astype(shift.real.dtype)
         self.sign = -1.0 if transpose else 1.0
         self.split = blocks.pencil.velocity.local_size
 

@@ -3,10 +3,13 @@
 import os
 from dataclasses import dataclass, replace
 
+import numpy as np
+from scipy.sparse import csr_matrix
+
 from parqb.errors import InputError
 from parqb.parallel.machine import rank_memory
 from parqb.parallel.matrices import nonzeros
-from parqb.parallel.runtime import MPI, PETSc
+from parqb.parallel.runtime import MPI, Comm, PETSc
 from parqb.solvers.fieldsplit.maps import PREFIX
 from parqb.solvers.pencil import Pencil
 
@@ -48,6 +51,12 @@ def choice(name: str, default: str, choices: tuple[str, ...]) -> str:
     if value not in choices:
         raise InputError(f"-{PREFIX}{name} must be one of {', '.join(choices)}, not {value!r}")
     return value
+
+
+def is_planar(comm: Comm, E: csr_matrix, entries: int) -> bool:
+    """By a rank's rows of E and its `entries` of σE − A. A coarse mesh in 3D has short rows on average too."""
+    longest = comm.allreduce(int(np.diff(E.indptr).max(initial=0)), op=MPI.MAX)
+    return comm.allreduce(entries) < PLANAR_ROW * E.shape[1] and longest <= SHORT_ROW
 
 
 def _factors_fit(pencil: Pencil) -> bool:

@@ -10,8 +10,9 @@ from parqb.parallel.layout import Layout, total
 from parqb.parallel.lifetime import owned
 from parqb.parallel.matrices import diagonal, to_petsc, to_rows, transposed
 from parqb.parallel.runtime import MPI, Mat, destroy
-from parqb.solvers.fieldsplit.cycle import Cycle, Cycles
-from parqb.solvers.fieldsplit.hierarchy import COARSE_SIZE, Hierarchy
+from parqb.solvers.fieldsplit.blended import BlendedCycles
+from parqb.solvers.fieldsplit.cycle import Cycles
+from parqb.solvers.fieldsplit.hierarchy import COARSE_SIZE, DENSE_SIZE, Hierarchy
 from parqb.solvers.fieldsplit.krylov import Krylov
 from parqb.solvers.fieldsplit.maps import Product
 from parqb.solvers.fieldsplit.operator import Operator
@@ -23,6 +24,7 @@ _INERTIAL_WEIGHT = 3.0
 _VISCOUS_WEIGHT = 0.4
 _CONVECTIVE_WEIGHT = 0.75
 _ROUNDING = 1e-10
+_LAPLACIAN = "laplacian"
 # The commutator amplifies what the Laplace solves leave.
 _COMMUTATOR_TOLERANCE = 1e-4
 
@@ -63,32 +65,67 @@ class SchurApproximations:
     """
 
     def __init__(self, pencil: Pencil, walls: Walls | None, exact: bool, kernels: ModuleType | None) -> None:
-        self._pencil = pencil
+        self.pencil = pencil
         self._is_free = True if walls is None else ~walls.velocities
         self._Q = self._is_free * _reciprocal(abs(diagonal(pencil.E)), pencil)
-        L = _weighted_product(pencil, self._Q)
-        rows = to_rows(L) if walls is None else decoupled(to_rows(L), pencil.pressure, walls.constraints)
-        hierarchy = Hierarchy("laplacian", pencil.pressure, rows, None, not exact, kernels)
-        destroy(L)
-        self._cycles = Cycles(hierarchy, fill=0, exact=exact or pencil.pressure.size <= COARSE_SIZE)
-        self._cycle = Cycle(self._cycles)
+        small = pencil.pressure.size <= (DENSE_SIZE if kernels else COARSE_SIZE)
+        self._cycle_is_exact = exact or small
+        self._cycles: Cycles | BlendedCycles
+        if kernels and not self._cycle_is_exact:
+            self._rows, self._cycles = self._compiled_laplacian(walls, kernels)
+        else:
+            self._rows = self._laplacian_rows(walls)
+            self._cycles = Cycles(
+                Hierarchy("laplacian", pencil.pressure, self._rows, None, not exact, False),
+                0,
+                self._cycle_is_exact,
+            )
+        self._cycle = self._cycles.new_cycle()
         self._cycle.set_shift(1 + 0j, fixed=True)
-        self._cycle_is_exact = self._cycles.exact and self._cycles.depth == 1
         self._refiners: dict[int, Krylov] = {}
         self._large = bool(kernels)
         self._owned: list[Mat | Product] = []
 
+    def _laplacian_rows(self, walls: Walls | None) -> csr_matrix:
+        with owned(L := _weighted_product(self.pencil, self._Q)):
+            return (
+                to_rows(L)
+                if walls is None
+                else decoupled(to_rows(L), self.pencil.pressure, walls.constraints)
+            )
+
+    def _compiled_laplacian(
+        self, walls: Walls | None, kernels: ModuleType
+    ) -> tuple[csr_matrix, BlendedCycles]:
+        """A21 keeps them for later solvers, since they do not depend on A."""
+        pencil = self.pencil
+        made_for = [(matrix.handle, matrix.stateGet()) for matrix in (pencil.E, pencil.A12, pencil.A21)]
+        if not pencil.comm.allreduce((pencil.A21.getAttr(_LAPLACIAN) or [None])[0] == made_for, op=MPI.LAND):
+            rows = self._laplacian_rows(walls)
+            hierarchy = Hierarchy("laplacian", pencil.pressure, rows, None, True, True)
+            pencil.A21.setAttr(_LAPLACIAN, (made_for, (rows, BlendedCycles(hierarchy, kernels))))
+        return pencil.A21.getAttr(_LAPLACIAN)[1]
+
+    def _product(self, matrix: Mat) -> Product:
+        self._owned += [product := Product(matrix, real_on=self.pencil.comm, large=self._large), matrix]
+        return product
+
+    @cached_property
+    def _laplacian(self) -> Product:
+        return self._product(to_petsc(self._rows, self.pencil.pressure))
+
     def _solve_laplacian(self, rhs: np.ndarray, operator: Operator, tolerance: float) -> np.ndarray:
         if self._cycle_is_exact:
             return self._cycle(rhs, operator.transpose)
+        laplacian = self._laplacian
         if operator.width not in self._refiners:
             options = {"ksp_max_it": 60}
-            refiner = Krylov(self._pencil.comm, len(rhs), operator.width, "laplacian_outer_", options)
+            refiner = Krylov(self.pencil.comm, len(rhs), operator.width, "laplacian_outer_", options)
             self._refiners[operator.width] = refiner
         return (
             self._refiners[operator.width]
             .solve(
-                lambda x: self._cycle.multiply(x, operator.transpose),
+                lambda x: laplacian(x, operator.transpose),
                 lambda x: self._cycle(x, operator.transpose),
                 rhs,
                 tolerance,
@@ -99,7 +136,7 @@ class SchurApproximations:
     @cached_property
     def _viscous(self) -> tuple[np.ndarray, float]:
         """The inverse diagonal of A21 diag(−A)⁻¹ A12, and the inverse of the sum of its entries."""
-        pencil = self._pencil
+        pencil = self.pencil
         product = _weighted_product(pencil, self._is_free * _reciprocal(abs(diagonal(pencil.A)), pencil))
         entries, constant = diagonal(product), total(pencil.comm, np.array([to_rows(product).data.sum()]))[0]
         destroy(product)
@@ -112,7 +149,7 @@ class SchurApproximations:
     @cached_property
     def _convective(self) -> Product | None:
         """A21 Q N Q A12, for the convection N. None for Stokes flow."""
-        pencil = self._pencil
+        pencil = self.pencil
         if pencil.A is None:
             return None
         with owned(skew := skew_part(to_rows(pencil.A), to_rows(pencil.E), pencil.velocity)):
@@ -120,8 +157,7 @@ class SchurApproximations:
                 return None
             matrix = _weighted_product(pencil, self._Q, skew)
         matrix.scale(_CONVECTIVE_WEIGHT)
-        self._owned += [product := Product(matrix, real_on=pencil.comm, large=self._large), matrix]
-        return product
+        return self._product(matrix)
 
     def cahouet_chabard(self, operator: Operator, rhs: np.ndarray) -> np.ndarray:
         """σ L⁻¹ + M⁻¹ + L⁻¹ A21 Q N Q A12 L⁻¹, for a pressure mass M that includes the viscosity.
@@ -138,11 +174,13 @@ class SchurApproximations:
             result += _INERTIAL_WEIGHT * operator.shift * potential
             if self._convective:
                 result += self._cycle(self._convective(potential, transpose), transpose)
-        if self._pencil.A is not None:
+        if self.pencil.A is not None:
             inverse, constant = self._viscous
-            result += (inverse * rhs.T).T + constant * total(
-                self._pencil.comm, rhs.sum(axis=0, keepdims=True)
-            )
+            result += (inverse.astype(rhs.real.dtype) * rhs.T).T
+            if constant:
+                result += (constant * total(self.pencil.comm, rhs.sum(axis=0, keepdims=True))).astype(
+                    rhs.dtype
+                )
         return result
 
     def lsc(self, operator: Operator, rhs: np.ndarray) -> np.ndarray:

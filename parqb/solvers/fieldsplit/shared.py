@@ -8,20 +8,21 @@ from scipy.sparse import csr_matrix, diags, vstack
 from parqb.kernels import loading
 from parqb.parallel.layout import Layout
 from parqb.parallel.lifetime import owned
-from parqb.parallel.matrices import nonzeros, to_rows
+from parqb.parallel.matrices import diagonal, nonzeros, to_rows
 from parqb.parallel.real_rows import is_large
 from parqb.parallel.runtime import destroy
+from parqb.solvers.fieldsplit.blended import BlendedCycle, BlendedCycles
 from parqb.solvers.fieldsplit.cycle import Cycle, Cycles
 from parqb.solvers.fieldsplit.hierarchy import COARSE_SIZE, Hierarchy
 from parqb.solvers.fieldsplit.krylov import Krylov, Outcome, SchurKrylov
 from parqb.solvers.fieldsplit.maps import petsc_is_tuned
 from parqb.solvers.fieldsplit.operator import Blocks, Operator
 from parqb.solvers.fieldsplit.preconditioners import (
-    PLANAR_ROW,
     SHORT_ROW,
     Preconditioner,
     Preconditioners,
     choice,
+    is_planar,
 )
 from parqb.solvers.fieldsplit.schur import SchurApproximations, skew_part
 from parqb.solvers.fieldsplit.walls import Walls, decoupled
@@ -40,18 +41,30 @@ class Shared:
         self.preconditioners = Preconditioners(pencil, experience)
         self._thin = choice("velocity_thin", "true", ("true", "false")) == "true"
         self._factorised_laplacian = choice("laplacian_multigrid", "true", ("true", "false")) == "false"
-        large = is_large(nonzeros(pencil.E if pencil.A is None else pencil.A), pencil.comm.size)
+        large = pencil.large or is_large(
+            nonzeros(pencil.E if pencil.A is None else pencil.A), pencil.comm.size
+        )
         self.kernels = None if petsc_is_tuned() else loading.load("incomplete", pencil.comm, large)
-        """If there are any, they take the place of PETSc's smoothers for real matrices."""
-        self.walls = walls = Walls.of(pencil)
-        self.whole = Blocks(pencil, large)
-        self.blocks = self.whole if walls is None else self.whole.without(walls.velocities, walls.constraints)
-        """What the iterations multiply by."""
-        self._cycles: dict[Preconditioner, Cycles] = {}
+        """If there are any, they take the place of PETSc's ILU(0) cycles."""
+        self.walls, self._large = Walls.of(pencil), large
+        self._multiply_by(pencil)
+        self._cycles: dict[Preconditioner, Cycles | BlendedCycles] = {}
         self._schur: dict[bool, SchurApproximations] = {}
         self._krylov: dict[tuple[Preconditioner, int], Krylov] = {}
 
-    def _new_hierarchy(self, preconditioner: Preconditioner) -> Hierarchy:
+    def _multiply_by(self, pencil: Pencil) -> None:
+        self.pencil, self.whole, walls = pencil, Blocks(pencil, self._large), self.walls
+        self.blocks = self.whole if walls is None else self.whole.without(walls.velocities, walls.constraints)
+        """What the iterations multiply by."""
+
+    def use(self, pencil: Pencil) -> None:
+        """Another A. The parts that are set up stay as they are."""
+        self.whole.destroy()
+        self._multiply_by(pencil)
+        for schur in self._schur.values():
+            schur.pencil = pencil
+
+    def _new_cycles(self, preconditioner: Preconditioner) -> Cycles | BlendedCycles:
         pencil = self.pencil
         E, A = to_rows(pencil.E), None if pencil.A is None else to_rows(pencil.A)
         if self.walls is not None:
@@ -63,25 +76,26 @@ class Shared:
             A = upwinded(A, E, pencil.velocity)
         name = "velocity" if pencil.smooth is None else "laplacian"
         coarsen = preconditioner.multigrid and (A is not None or pencil.smooth is not None)
-        return Hierarchy(name, pencil.velocity, E, A, coarsen, self.kernels, pencil.smooth)
+        fill = preconditioner.fill + is_planar(pencil.comm, E, max(E.nnz, 0 if A is None else A.nnz))
+        kernels = None if fill or preconditioner.exact or not self._is_damped() else self.kernels
+        hierarchy = Hierarchy(name, pencil.velocity, E, A, coarsen, bool(kernels), pencil.smooth)
+        del E, A
+        return BlendedCycles(hierarchy, kernels) if kernels else Cycles(hierarchy, fill, preconditioner.exact)
 
-    def cycles_of(self, preconditioner: Preconditioner) -> Cycles:
+    def _is_damped(self) -> bool:
+        """Whether A, if there is one, has a negative diagonal in most rows."""
+        A, velocity = self.pencil.A, self.pencil.velocity
+        return A is None or 2 * velocity.comm.allreduce(int((diagonal(A) < 0).sum())) > velocity.size
+
+    def cycles_of(self, preconditioner: Preconditioner) -> Cycles | BlendedCycles:
         if preconditioner not in self._cycles:
-            hierarchy = self._new_hierarchy(preconditioner)
-            fill = preconditioner.fill + (
-                hierarchy.levels[0].entries < PLANAR_ROW * self.pencil.velocity.size
-            )
-            self._cycles[preconditioner] = Cycles(hierarchy, fill, preconditioner.exact)
+            self._cycles[preconditioner] = self._new_cycles(preconditioner)
         return self._cycles[preconditioner]
-
-    def new_cycle(self, preconditioner: Preconditioner) -> Cycle:
-        return Cycle(self.cycles_of(preconditioner))
 
     def set_up(self) -> None:
         """What the first preconditioner needs at any shift."""
         first = self.preconditioners.start(0j)
-        if self.cycles_of(first).is_slow(0j):
-            self.cycles_of(first).slow_smoother()
+        self.cycles_of(first).set_up()
         if self.pencil.pressure.size:
             self.schur(first)
 
@@ -106,7 +120,12 @@ class Shared:
         return Krylov(self.pencil.comm, self.pencil.velocity.local_size, width, "", options)
 
     def iterate(
-        self, preconditioner: Preconditioner, operator: Operator, cycle: Cycle, rhs: np.ndarray, rtol: float
+        self,
+        preconditioner: Preconditioner,
+        operator: Operator,
+        cycle: Cycle | BlendedCycle,
+        rhs: np.ndarray,
+        rtol: float,
     ) -> Outcome:
         key = preconditioner, operator.width
         if key not in self._krylov:
@@ -142,12 +161,12 @@ def upwinded(A: csr_matrix, E: csr_matrix, layout: Layout) -> csr_matrix:
     return A + diffusion - diags(np.asarray(diffusion.sum(axis=1)).ravel(), layout.start, A.shape)
 
 
-def _thin_strip(A: csr_matrix, E: csr_matrix, diagonal: np.ndarray) -> csr_matrix:
+def _thin_strip(A: csr_matrix, E: csr_matrix, sizes: np.ndarray) -> csr_matrix:
     outside = A - A.multiply(E != 0)
     row = np.repeat(np.arange(A.shape[0]), np.diff(outside.indptr))
-    outside.data[abs(outside.data) >= _WEAK_ENTRY * diagonal[row]] = 0
+    outside.data[abs(outside.data) >= _WEAK_ENTRY * sizes[row]] = 0
     # Many small entries can matter together: with a lumped E they are the diffusion itself.
-    harmless = np.bincount(row, abs(outside.data), A.shape[0]) < _WEAK_SUM * diagonal
+    harmless = np.bincount(row, abs(outside.data), A.shape[0]) < _WEAK_SUM * sizes
     outside.data *= (harmless & (np.diff(A.indptr) > SHORT_ROW))[row]
     return A - outside
 
@@ -158,6 +177,6 @@ def thinned(A: csr_matrix, E: csr_matrix, first_row: int) -> csr_matrix:
     Linearised convection couples the velocity components. In 3D that is two thirds of the entries of A, but
     they are small beside the diagonal, and E has none of them.
     """
-    diagonal = abs(A.diagonal(first_row))
+    sizes = abs(A.diagonal(first_row))
     strips = [slice(start, start + _ROWS_A_STRIP) for start in range(0, A.shape[0], _ROWS_A_STRIP)]
-    return vstack([_thin_strip(A[s], E[s], diagonal[s]) for s in strips], "csr") if strips else A
+    return vstack([_thin_strip(A[s], E[s], sizes[s]) for s in strips], "csr") if strips else A

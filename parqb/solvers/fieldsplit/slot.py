@@ -6,6 +6,7 @@ import numpy as np
 
 from parqb.errors import SolverError
 from parqb.parallel.runtime import PETSc, destroy
+from parqb.solvers.fieldsplit.blended import BlendedCycle
 from parqb.solvers.fieldsplit.cycle import Cycle
 from parqb.solvers.fieldsplit.maps import PREFIX
 from parqb.solvers.fieldsplit.operator import Operator
@@ -29,7 +30,7 @@ class FieldsplitSlot(Slot):
         self._sums = shared.pencil.velocity
         self._shift = 0j
         self._preconditioner = shared.preconditioners.start(self._shift)
-        self._cycle: Cycle | None = None
+        self._cycle: Cycle | BlendedCycle | None = None
 
     def set_shift(self, shift: complex) -> None:
         """The first iteration sets it up, since that depends on how roughly it is solved."""
@@ -102,7 +103,7 @@ class FieldsplitSlot(Slot):
         x, residual = (np.zeros_like(rhs), rhs) if v is None else self._start(operator, rhs, v, tolerance)
         error, first_preconditioner = self._sums.norm(residual) / size, self._preconditioner
         while not error <= tolerance:
-            self._cycle = cycle = self._cycle or self._shared.new_cycle(self._preconditioner)
+            self._cycle = cycle = self._cycle or self._shared.cycles_of(self._preconditioner).new_cycle()
             cycle.set_shift(self._shift, loose_tolerance=tolerance >= _LOOSE)
             rtol = float(np.clip(tolerance / error, _DEEPEST_PASS, 0.5))
             step = self._shared.iterate(self._preconditioner, operator, cycle, residual, rtol)

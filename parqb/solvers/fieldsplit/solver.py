@@ -1,9 +1,11 @@
 """The fieldsplit solver, which docs/reference/fieldsplit.md describes."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from parqb.parallel.matrices import nonzeros
-from parqb.parallel.runtime import COMPLEX, PETSc, destroy
+from parqb.parallel.runtime import COMPLEX, Mat, PETSc, destroy
 from parqb.solvers.fieldsplit.batch import Batches
 from parqb.solvers.fieldsplit.preconditioners import PLANAR_ROW, PRECONDITIONERS, SHORT_ROW
 from parqb.solvers.fieldsplit.shared import Shared
@@ -29,6 +31,11 @@ class FieldsplitSolver(ShiftedSolver):
 
     def set_up(self) -> None:
         self._shared_part().set_up()
+
+    def replace_A(self, A: Mat) -> None:
+        self.pencil = replace(self.pencil, A=A)
+        if self._shared is not None:
+            self._shared.use(self.pencil)
 
     def free_work_space(self) -> None:
         if self._shared is not None:
@@ -72,5 +79,5 @@ class FieldsplitSolver(ShiftedSolver):
 
     def destroy(self) -> None:
         super().destroy()
-        destroy(self._batches, self._shared)
+        destroy(self._shared)
         self._batches = self._shared = None
