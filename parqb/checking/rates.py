@@ -24,7 +24,7 @@ _WALL_BANDWIDTH = 3.0
 """A wall's boundary layer answers at any frequency, so there the band ends at this multiple of the peak's."""
 _MOST_RADIANS = 2000.0
 """Of the bandwidth in a run. Near a bifurcation, the growth and the delay have no bound."""
-_LOOSE = 1e-3
+_LOOSE = 1e-2
 
 
 class Rates(NamedTuple):
@@ -55,6 +55,7 @@ class _Gain:
         if B.shape[1] > _MOST_INPUTS:
             B = B @ np.random.default_rng(0).standard_normal((B.shape[1], _MOST_INPUTS))
         self._B, self.known = B, dict[float, float]()
+        self._at_peak = B
 
     def _solve(self, frequency: float | np.ndarray, block: np.ndarray) -> np.ndarray:
         # The small real part keeps the shifts off poles on the axis.
@@ -70,12 +71,14 @@ class _Gain:
         """All frequencies so far, in order, and their gains."""
         X = self._solve(frequencies.repeat(self._B.shape[1]), np.tile(self._B, len(frequencies)))
         gains = self._dynamics.comm.bcast([self._size(x) for x in np.hsplit(X, len(frequencies))])
+        if max(gains) > max(self.known.values(), default=-1.0):
+            self._at_peak = np.hsplit(X, len(frequencies))[np.argmax(gains)].copy()
         self.known |= dict(zip(frequencies, gains, strict=True))
         return tuple(np.array(sorted(self.known.items())).T)
 
-    def delay(self, frequency: float) -> float:
-        """‖G'‖ / ‖G‖."""
-        X = self._solve(frequency, self._B)
+    def delay(self) -> float:
+        """‖G'‖ / ‖G‖ where the gain is highest so far."""
+        frequency, X = max(self.known, key=self.known.__getitem__), self._at_peak
         masses = multiply(self._dynamics.E, X.real) + 1j * multiply(self._dynamics.E, X.imag)
         return self._dynamics.comm.bcast(self._size(self._solve(frequency, masses)) / (self._size(X) or 1.0))
 
@@ -103,7 +106,7 @@ def flow_rates(dynamics: Dynamics, farm: Farm, low: float, high: float, rightmos
         )
         frequencies, gains = gain.sample(near.ravel())
     peak = float(frequencies[gains.argmax()])
-    transit, roll_off = gain.delay(peak), _last_above(frequencies, gains, _ROLL_OFF)
+    transit, roll_off = gain.delay(), _last_above(frequencies, gains, _ROLL_OFF)
     if dynamics.Ddot is not None and peaked:
         roll_off = min(roll_off, _WALL_BANDWIDTH * peak)
     carries = transit * _last_above(frequencies, gains, 0.5) > np.pi

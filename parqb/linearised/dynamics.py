@@ -12,6 +12,7 @@ from parqb.linearised.structure import check_structure, constraints_of, pencil_o
 from parqb.parallel.groups import Groups
 from parqb.parallel.layout import total
 from parqb.parallel.lifetime import Destroyable, destroyed_on_error, owned
+from parqb.parallel.machine import return_free_memory
 from parqb.parallel.matrices import diagonal, multiply, speed_up, to_petsc, to_rows
 from parqb.parallel.runtime import Mat, destroy
 from parqb.solvers.choice import choose, make_solver
@@ -93,6 +94,7 @@ class Dynamics(Destroyable):
                 force += self.H.apply(self.v_steady, self.v_steady)
             self.y0 = self.y0 - self.velocity.inner(self.Z, force)
         self.w0 = None if system.v0 is None else self._initial_deviation(system.v0)
+        return_free_memory()
 
     def solved_by(self, solver: str, total_bytes: float | None = None) -> "Dynamics":
         """The same dynamics, which stays the owner of all matrices, with another solver unless "auto"."""

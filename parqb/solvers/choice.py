@@ -69,7 +69,9 @@ def _separator_size(pencil: Pencil) -> float:
     numbers = np.arange(velocity.start, velocity.stop)
     weights = 2 + np.sin(numbers)
     # The fullest row lies inside the mesh. Another might be a decoupled boundary unknown.
-    lengths = np.diff((pencil.A or pencil.E).getValuesCSR()[0])
+    lengths = np.diff(
+        (pencil.A if pencil.A and nonzeros(pencil.E) < 2 * velocity.size else pencil.E).getValuesCSR()[0]
+    )
     own = (int(lengths.max()), velocity.start + int(lengths.argmax())) if len(lengths) else (0, 0)
     start = max(comm.allgather(own))[1]
     for _ in range(2):  # The second search starts at the far end of the first.

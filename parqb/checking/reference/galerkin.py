@@ -5,7 +5,7 @@ import numpy as np
 from parqb.linearised.bases import Bases
 from parqb.linearised.dynamics import Dynamics
 from parqb.linearised.projection import model_from_terms
-from parqb.linearised.subspace import Columns, fill_borders, new_directions
+from parqb.linearised.subspace import Columns, combined, fill_borders, new_directions
 from parqb.parallel.matrices import multiply, to_rows
 from parqb.parallel.runtime import Mat
 from parqb.parallel.timing import Stopwatch
@@ -15,9 +15,9 @@ from parqb.rom.model import ReducedModel
 _DEPENDENT = 1e-9
 """A direction is rounding error if orthogonalisation leaves less than this share of the candidates."""
 _ROUNDING = 1e-12
-_PRESSURE_LEFT = 1e-5
+_PRESSURE_LEFT = 1e-4
 """Of a residual, where six digits will do. The solve puts what is left into its pressure."""
-_COLUMNS_AT_ONCE = 16
+_COLUMNS_AT_ONCE = 24
 
 
 def _row_sizes(matrix: Mat) -> np.ndarray:
@@ -159,9 +159,9 @@ class GalerkinModel:
                 dynamics.H.speed_up_columns(self._single and dynamics.H.is_large(x.shape[1]))
             for start in range(0, x.shape[1], _COLUMNS_AT_ONCE):
                 some = slice(start, start + _COLUMNS_AT_ONCE)
-                w = self.basis @ x[:, some]
+                w = np.ascontiguousarray(combined(self.basis, x[:, some]))
                 force = dynamics.linear_force(w, u[:, some]) if linear else dynamics.force(w, u[:, some])
-                force -= multiply(dynamics.E, self.basis @ slope[:, some])
+                force -= multiply(dynamics.E, combined(self.basis, slope[:, some]))
                 residuals[:, some] = dynamics.constraints.project_test(force, _PRESSURE_LEFT * self._single)
         return residuals
 

@@ -121,6 +121,7 @@ class _Search:
         self._job, self._news_due = job, job.watch.elapsed() + _SECONDS_BETWEEN_NEWS
         self._balanced: dict[tuple[int, bool], Member] = {}
         self.trials: list[Trial] = []
+        self._last_bounded: Member | None = None
 
     def _member(self, order: int, plain: bool = False) -> Member:
         """A `plain` one has no closure."""
@@ -169,16 +170,30 @@ class _Search:
             return fit
         within_reach = [trial.order for trial in self.trials if trial.error.score <= 3.5 * target]
         order = min(within_reach, default=best.trial.order)
-        for _ in range(_MOST_FITS):
-            if order >= best.trial.order or (fit := family.fitted(self._member(order), target)) is None:
+        misses = unbounded = 0
+        while order < best.trial.order and misses < _MOST_FITS and unbounded < _MOST_LONG_RUNS:
+            if (fit := family.fitted(self._member(order), target)) is None:
                 break
             self.trials.append(fit.trial)
             if fit.score <= target:
-                return fit
-            if fit.score > 2 * target:
+                if self._stays_bounded(family, fit):
+                    return fit
+                order, unbounded = order + 1, unbounded + 1
+            elif fit.score > 2 * target:
                 break
-            order = int(np.ceil((order + best.trial.order) / 2))
+            else:
+                order, misses = int(np.ceil((order + best.trial.order) / 2)), misses + 1
         return best
+
+    def _stays_bounded(self, family: RangeFamily, member: Member) -> bool:
+        if member is not self._last_bounded:
+            with self._job.watch.phase("long_runs"):
+                if not family.stays_bounded(member):
+                    place = next(index for index, trial in enumerate(self.trials) if trial is member.trial)
+                    self.trials[place] = member.trial._replace(kind="unbounded")
+                    return False
+        self._last_bounded = member
+        return True
 
     def _passing(self, first: int, plain: bool) -> Iterator[Member]:
         orders = ladder(self._most, first, _BOUNDED_STEPS[plain]) if first <= self._most else ()
@@ -196,8 +211,6 @@ class _Search:
             return best, True  # It has missed already.
         order = best.trial.order
         for member in chain([best], self._passing(order, False), self._passing(order, True)):
-            if family.stays_bounded(member):
+            if self._stays_bounded(family, member):
                 return member, True
-            place = next(index for index, trial in enumerate(self.trials) if trial is member.trial)
-            self.trials[place] = member.trial._replace(kind="unbounded")
         return best, False
