@@ -1,5 +1,6 @@
 """Printing, on rank 0 only, and starting MPI for the commands that need it."""
 
+import logging
 import os
 import signal
 import sys
@@ -39,6 +40,18 @@ def say(text: str, *, error_stream: bool = False) -> None:
 
 def warn(message: object, *details: Any, **more: Any) -> None:
     say(f"warning: {in_flags(message)}", error_stream=True)
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(f"note: {record.getMessage()}", error_stream=True)
+
+
+def show_log() -> None:
+    """Print the news of parts that have no `progress` to call."""
+    logger = logging.getLogger("parqb")
+    logger.setLevel(logging.INFO)
+    logger.handlers, logger.propagate = [_Notes()], False
 
 
 @contextmanager

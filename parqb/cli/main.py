@@ -11,7 +11,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from parqb.cli.compare import compare
-from parqb.cli.console import is_root, mpi_started, say, warn
+from parqb.cli.console import is_root, mpi_started, say, show_log, warn
 from parqb.cli.convert import convert
 from parqb.cli.doctor import doctor
 from parqb.cli.flags import in_flags
@@ -93,6 +93,7 @@ def _fail(error: Exception) -> NoReturn:
 
 def main() -> NoReturn:
     warnings.showwarning = warn
+    show_log()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # The terminal may lack a letter of a name.
     # Every rank parses the same words, so rank 0 alone shows the help or a usage error.

@@ -66,7 +66,8 @@ def _measure(
     from parqb.scaling.reports import read_report
 
     reports = []
-    work = work | {"no-stability-check": True}
+    # A checked run looks at stability only where that decides how it goes on.
+    work = work if "error" in work else work | {"no-stability-check": True}
     flow = {"reynolds": work.pop("reynolds")} if cells and "reynolds" in work else {}
     for count in counts:
         say(f"running on {count} rank(s)")
@@ -93,6 +94,8 @@ def _timed_work(work: dict[str, object], accelerated: bool, sweeps: int | None) 
         return work
     if "amplitude" in work or "bandwidth" in work:
         raise InputError("--amplitude and --input-bandwidth describe the inputs for --error. Give that too")
+    if idle := sorted({"horizon", "train-time", "check"} & set(work)):
+        raise InputError(f"--{idle[0]} is for --error. Give that too")
     if accelerated:
         return work | ({"max-iter": sweeps} if sweeps else {})
     return work | {"plain": True, "tol": 0, "max-iter": sweeps or _DEFAULT_SWEEPS}
@@ -118,6 +121,9 @@ def scaling(
     input_bandwidth: Annotated[
         float | None, Option(metavar="W", help="With --error: what reduce calls --bandwidth.")
     ] = None,
+    horizon: Annotated[float | None, Option(metavar="T", help="With --error, as for reduce.")] = None,
+    train_time: Annotated[float | None, Option(metavar="T", help="With --error, as for reduce.")] = None,
+    check: Annotated[str | None, Option(metavar="HOW", help="With --error: full times an ensemble.")] = None,
     weak: Annotated[
         int | None,
         Option(
@@ -157,6 +163,7 @@ def scaling(
         "order": order, "seed": seed, "input-scale": input_scale, "discount": discount,
         "solver": None if solver == "auto" else solver, "memory": memory,
         "error": error, "amplitude": amplitude, "bandwidth": input_bandwidth,
+        "horizon": horizon, "train-time": train_time, "check": check,
     }  # fmt: skip
     for name, given in loading.items():
         work[name.replace("_", "-")] = ",".join(map(str, given)) if isinstance(given, list) else given
@@ -189,8 +196,8 @@ def scaling(
         work = _timed_work(work, accelerated, sweeps)
         if weak and str(sources[0]) not in _CAVITIES:
             raise InputError(f"--weak grows a built-in flow. Name {' or '.join(_CAVITIES)} as the system")
-        if predict and (weak or error):
-            raise InputError("the cost model covers neither --weak nor --error. Leave out --predict")
+        if predict and weak:
+            raise InputError("the cost model does not cover --weak. Leave out --predict")
         files = results + [file for count in counts for file in run_files(output, count)]
         _prepare(output, files, [] if weak else sources)
         limit = time_limit or _DEFAULT_TIME_LIMIT

@@ -1,8 +1,10 @@
 """Compiling a kernel, with a cache that many processes on different machines can share."""
 
+import math
 import zlib
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
+from functools import cache, partial
 from pathlib import Path
 
 import numba
@@ -24,18 +26,42 @@ def _build_tag() -> str:
 if numba.config.DISABLE_JIT:
     raise ImportError("NUMBA_DISABLE_JIT is set")
 _TAG = _build_tag()
-# Most of the time that loading a first kernel takes. Ranks spend it here while they wait for rank 0.
+# Most of the time that loading a first kernel takes. Ranks spend it here, side by side.
 cpu_target.target_context.refresh()
+
+
+@cache
+def _folder() -> Path | None:
+    """The cache of all modules here, or None if there is no folder to write to."""
+    try:
+        # A function is not compiled before its first call.
+        return Path(numba.njit(cache=True)(_build_tag).stats.cache_path)
+    except RuntimeError:
+        return None
 
 
 def is_cached(module: str) -> bool:
     """Whether the cache has machine code of this module of kernels, for this processor."""
-    try:
-        # All modules here share one folder. A function is not compiled before its first call.
-        folder = Path(numba.njit(cache=True)(_build_tag).stats.cache_path)
-    except RuntimeError:  # There is no folder to write to.
-        return False
-    return any(folder.glob(f"{module}.*_{_TAG}-*.nbc"))
+    return (folder := _folder()) is not None and any(folder.glob(f"{module}.*_{_TAG}-*.nbc"))
+
+
+def _tally(module: str) -> Path | None:
+    """A file with a byte for each second. Many processes can append to it without a lock."""
+    return (folder := _folder()) and folder / f"{module}.{_TAG}.without"
+
+
+def seconds_without(module: str) -> int:
+    """How long earlier runs went without this module, because it was not compiled."""
+    with suppress(OSError):
+        if tally := _tally(module):
+            return tally.stat().st_size
+    return 0
+
+
+def add_seconds_without(module: str, seconds: float) -> None:
+    if tally := _tally(module):
+        with suppress(OSError), tally.open("ab") as file:
+            file.write(b"." * min(math.ceil(seconds), 3600))
 
 
 def given(dtype: types.Type, dimensions: int = 1, layout: str = "C") -> types.Array:

@@ -105,9 +105,8 @@ class Rows:
     def _transposed(self) -> "Rows | None":
         """None for a symmetric matrix. Adding into rows takes twice as long as reading them."""
         copy = Rows(csr_matrix(self._arrays[::-1], self.shape).T.tocsr())
-        *patterns, values = zip(self._arrays, copy._arrays, strict=True)
-        same = self.shape == copy.shape and all(np.array_equal(*pair) for pair in patterns)
-        return None if same and np.allclose(*values, rtol=1e-10, atol=0) else copy
+        same = self.shape == copy.shape and all(map(np.array_equal, self._arrays[:2], copy._arrays[:2]))
+        return None if same and np.allclose(self._arrays[2], copy._arrays[2], rtol=1e-10, atol=0) else copy
 
     def product(self, block: np.ndarray, start: int = 0, out: np.ndarray | None = None) -> np.ndarray:
         """For a real block, the product from row `start` on, or as much of that as fills `out`."""

@@ -12,6 +12,7 @@ from typing import TypeVar
 
 from parqb.errors import ParqbError
 from parqb.parallel.runtime import MPI, Comm
+from parqb.parallel.timing import ledger, serial_work
 from parqb.parallel.watchdog import beat, wait_for_all
 
 T = TypeVar("T")
@@ -40,6 +41,7 @@ def together(comm: Comm, catch: type[Exception] = Exception) -> Iterator[None]:
     If it makes some on a smaller group, `catch` only errors that the whole group raises.
     """
     beat()
+    ledger["exchanges"] += 1
     if comm.size == 1:
         yield
         return
@@ -67,8 +69,9 @@ def on_root(comm: Comm, work: Callable[[], T]) -> T:
 
     Decisions go through here too: ranks that each decided could differ by rounding, and then deadlock.
     """
-    with together(comm):
+    with together(comm), serial_work(comm.size == MPI.COMM_WORLD.size):
         result = work() if comm.rank == 0 else None
+    ledger["exchanges"] += 1
     return comm.bcast(result)
 
 

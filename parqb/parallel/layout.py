@@ -6,6 +6,7 @@ import numpy as np
 
 from parqb.parallel.runtime import MPI, Comm
 from parqb.parallel.shares import even_offsets
+from parqb.parallel.timing import ledger
 from parqb.parallel.watchdog import beat
 
 _ROWS_A_STRIP, _NARROW = 320, 24
@@ -14,6 +15,7 @@ _ROWS_A_STRIP, _NARROW = 320, 24
 def exchange(comm: Comm, rows: np.ndarray, sent: Sequence[int], received: Sequence[int]) -> np.ndarray:
     """Send the next `sent[q]` rows to each rank q, and return the rows that arrive, in rank order."""
     beat()
+    ledger["exchanges"] += 1
     if comm.size == 1:
         return rows
     rows = np.ascontiguousarray(rows)
@@ -41,6 +43,8 @@ def total(comm: Comm, part: np.ndarray) -> np.ndarray:
     """The sum of `part` over all ranks. May overwrite `part`."""
     beat()
     part = np.ascontiguousarray(part)
+    ledger["exchanges"] += 1
+    ledger["summed_bytes"] += part.nbytes
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, part)
     return part

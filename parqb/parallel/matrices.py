@@ -8,7 +8,7 @@ from scipy.sparse import csr_matrix
 from parqb.errors import InputError
 from parqb.kernels import loading
 from parqb.parallel.layout import Layout
-from parqb.parallel.real_rows import RealRows, is_large
+from parqb.parallel.real_rows import REPAYING_ENTRIES, RealRows, is_large
 from parqb.parallel.runtime import COMPLEX, MPI, Comm, Mat, PETSc, destroy
 
 _LARGEST_INDEX = np.iinfo(PETSc.IntType).max
@@ -72,7 +72,9 @@ def speed_up(matrix: Mat, comm: Comm, large: bool = False) -> bool:
     """
     if _real_rows(matrix) is None:
         drop_copy(matrix)
-        kernels = loading.load("sparse", comm, large or is_large(nonzeros(matrix), comm.size))
+        entries = nonzeros(matrix)
+        repays = large or entries >= REPAYING_ENTRIES
+        kernels = loading.load("sparse", comm, large or is_large(entries, comm.size), repays)
         if kernels is None:
             return False
         copy = RealRows(to_rows(matrix), Layout(comm, matrix.getLocalSize()[1]), kernels)

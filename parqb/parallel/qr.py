@@ -12,6 +12,7 @@ from parqb.parallel.failure import together
 from parqb.parallel.layout import Layout, exchange
 from parqb.parallel.runtime import Comm
 from parqb.parallel.shares import TSQR_FAN_IN
+from parqb.parallel.timing import serial_work
 
 _ROOT_ENTRIES = 2**22
 _ROOT_SHARE = 2**25
@@ -41,7 +42,7 @@ def _householder(block: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], 
 def _on_root(layout: Layout, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     Q = layout.gather(block)
     R = None
-    with together(layout.comm):
+    with together(layout.comm), serial_work(layout.comm.size > 1):
         if layout.comm.rank == 0:
             R, times = _householder(Q)
             # A positive diagonal makes the factors unique, whatever the number of ranks.

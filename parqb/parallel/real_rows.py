@@ -18,6 +18,8 @@ COPY_ENTRY_BYTES = 12
 _LEAST_ENTRIES = 400_000
 _LEAST_ENTRIES_A_RANK = 30_000
 """With fewer, PETSc's lighter exchange of ghost rows wins."""
+REPAYING_ENTRIES = 1_500_000
+"""With more, even one run repays compiling the kernels."""
 
 
 def is_large(entries: int, ranks: int) -> bool:

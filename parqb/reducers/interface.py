@@ -35,6 +35,8 @@ class Footprint(NamedTuple):
     """How many of those it does without when its solves are iterative."""
     vectors_a_group: int = 0
     """How many more each group of ranks holds."""
+    transposes: bool = True
+    """Whether it solves with transposed matrices too."""
 
 
 @dataclass

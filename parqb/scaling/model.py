@@ -27,6 +27,11 @@ class Network:
     def seconds(self, messages: float, size: float) -> float:
         return messages * self.latency + size / self.bandwidth
 
+    def assumption(self) -> str:
+        return (
+            f"latency {self.latency * 1e6:g} µs and bandwidth {self.bandwidth / 1e9:g} GB/s a rank (assumed)"
+        )
+
 
 class CostModel:
     """Oversubscribed runs are left out, and at least one other must be given.
@@ -142,7 +147,7 @@ class CostModel:
         return {name: float(local[name] + messages.get(name, 0.0)) for name in self.runs[0].phases}
 
     def assumptions(self) -> list[str]:
-        network, counts = self._network, ", ".join(str(run.ranks) for run in self.runs)
+        counts = ", ".join(str(run.ranks) for run in self.runs)
         miss = max(abs(sum(self.phases(run.group_sizes).values()) / run.seconds - 1) for run in self.runs)
         if len(self.runs) > 1:
             fit = f"fitted to the runs on {counts} ranks, which it misses by at most {miss:.0%}"
@@ -154,8 +159,7 @@ class CostModel:
             chosen += f", of at least {self._smallest_group} ranks"
         return [
             fit,
-            f"latency {network.latency * 1e6:g} µs and "
-            f"bandwidth {network.bandwidth / 1e9:g} GB/s a rank (assumed)",
+            self._network.assumption(),
             f"in-group speed-up g^{self.exponent:.2f} on g ranks ({_origin(self._exponent_fitted)})",
             f"{self.shifts} whole shifts a sweep, with an imbalance of {self.imbalance:.2f} shifts "
             f"({_origin(self._farming_measured)})",

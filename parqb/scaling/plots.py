@@ -51,7 +51,7 @@ def _phases(axes: Axes, study: Study) -> None:
     """Shares, because the seconds of many ranks would be too thin to read beside those of one."""
     points = study.points
     places, bottom = np.arange(len(points)), np.zeros(len(points))
-    axes.set_prop_cycle(color=[*TABLEAU_COLORS, "black", "gold"])
+    axes.set_prop_cycle(color=[*TABLEAU_COLORS, "black", "gold", "navy", "lightgreen", "maroon"])
     for name in study.base.phases:
         shares = np.array([point.phases[name] / point.seconds for point in points])
         bars = axes.bar(places, shares, bottom=bottom, label=name.replace("_", " "), edgecolor="white", lw=0)

@@ -21,7 +21,15 @@ PLAIN, ACCELERATED, TARGET = "--plain", "accelerated", "--error"
 _FURTHER_PHASES = {
     PLAIN: (),
     ACCELERATED: ("recycling", "mixing"),
-    TARGET: ("reference_simulation", "residuals", "balancing", "fitting"),
+    TARGET: (
+        "reference_simulation",
+        "residuals",
+        "balancing",
+        "fitting",
+        "full_runs",
+        "compression",
+        "frequency_response",
+    ),
 }
 
 _WORK = (
@@ -57,6 +65,9 @@ class Measurement:
     peak_bytes: int
     full_sweeps: int
     order: int
+    overheads: dict[str, dict[str, float]]
+    """Rank 0's serial seconds, exchanges and summed bytes in each of the `phases`. Old reports have none."""
+    ensemble_groups: int
 
     @property
     def ranks(self) -> int:
@@ -93,7 +104,12 @@ def _measurement(path: Path, report: dict[str, Any]) -> Measurement:
     whole = report["method_seconds"] if kind == TARGET else float(np.mean([s["sweeps"] for s in by_rank]))
     if not (len(by_rank) == sum(sizes) == report["ranks"] and min(sizes) > 0):
         raise ValueError("the ranks and the groups disagree")
-    if not (0 < whole < math.inf and np.isfinite(table).all() and table.min() >= 0 and table[:, 0].any()):
+    if not (
+        0 < whole < math.inf
+        and np.isfinite(table).all()
+        and table.min() >= 0
+        and (kind == TARGET or table[:, 0].any())
+    ):
         raise ValueError("the times are not positive numbers")
     phases = dict(zip(names, table.mean(axis=0).tolist(), strict=True))
     return Measurement(
@@ -111,6 +127,14 @@ def _measurement(path: Path, report: dict[str, Any]) -> Measurement:
         peak_bytes=max(report["peak_rss_bytes"]),
         full_sweeps=report["full_sweeps"],
         order=report["order"],
+        overheads={
+            what: {
+                name: float(report.get("overheads", {}).get(what, {}).get(name, 0))
+                for name in [*names, "other"]
+            }
+            for what in ("serial_seconds", "exchanges", "summed_bytes")
+        },
+        ensemble_groups=int(report["counts"].get("ensemble_groups", 0)),
     )
 
 

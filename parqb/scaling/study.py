@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from parqb.files import atomic_write
+from parqb.scaling.checked_model import CheckedCostModel
 from parqb.scaling.model import CostModel, Network
 from parqb.scaling.reports import ACCELERATED, PHASES, PLAIN, TARGET, Measurement
 
@@ -42,16 +43,21 @@ class Study:
     ) -> None:
         self.work, self.weak = runs[0].work, weak
         self.points = [
-            Point(OVERSUBSCRIBED if r.oversubscribed else MEASURED, r.ranks, len(r.group_sizes), r.phases, r)
+            Point(
+                OVERSUBSCRIBED if r.oversubscribed else MEASURED,
+                r.ranks,
+                r.ensemble_groups or len(r.group_sizes),
+                r.phases,
+                r,
+            )
             for r in runs
         ]
         sound = self.of_kind(MEASURED)
         self.base = (sound or self.points)[0]
         """What the speed-up is relative to."""
         self.assumptions: list[str] = []
-        self._unmodelled = weak or self.work["kind"] == TARGET
-        if sound and not self._unmodelled:
-            model = CostModel(runs, network, groups)
+        if sound and not weak:
+            model = (CheckedCostModel if self.work["kind"] == TARGET else CostModel)(runs, network, groups)
             self.assumptions = model.assumptions()
             for ranks in predict or [sound[-1].ranks * 2 ** (k + 1) for k in range(_DOUBLINGS)]:
                 sizes = model.group_sizes(ranks)
@@ -92,8 +98,8 @@ class Study:
             lines.append(
                 "Oversubscribed runs had more ranks than cores. They are left out of the cost model."
             )
-        if self._unmodelled:
-            return [*lines, "There is no prediction: the cost model covers the sweeps on one system."]
+        if self.weak:
+            return [*lines, "There is no prediction: the cost model covers one system only."]
         if not self.assumptions:
             return [*lines, "There is no prediction, because every run was oversubscribed."]
         return [

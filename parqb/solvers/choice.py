@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from parqb.parallel.machine import resources
-from parqb.parallel.matrices import multiply, nonzeros
+from parqb.parallel.matrices import multiply, nonzeros, to_rows
 from parqb.parallel.real_rows import copy_bytes
 from parqb.parallel.runtime import COMPLEX, MPI, PETSc
 from parqb.solvers import direct
+from parqb.solvers.fieldsplit.memory import expected_bytes
+from parqb.solvers.fieldsplit.preconditioners import is_planar
 from parqb.solvers.fieldsplit.solver import FieldsplitSolver
 from parqb.solvers.pencil import Pencil
 from parqb.solvers.shifted import ShiftedSolver
@@ -28,6 +30,8 @@ _ANALYSIS, _ANALYSED_FROM_ENTRIES = "analysis", 5e6
 """With smaller factors, a wrong guess would cost less than MUMPS's analysis."""
 _SPARE_ROOM = 1.1
 """For the pivots that the analysis cannot foresee."""
+_PLANAR_COST = 3
+"""In 2D a Krylov solve takes more iterations, and none is in a batch."""
 _WORTH_OF_FACTORS = 2
 """Factors never stall, and make further solves cheap, so they may cost this much more than Krylov solves."""
 
@@ -43,6 +47,8 @@ class Estimate:
     bytes_per_shift: int
     overlap_bytes: int = 0
     """What each shift takes besides, where the copy has several ranks."""
+    transposed_bytes: int = 0
+    """What the first transposed solve adds to the shared part."""
 
     def shift_bytes(self, ranks: int) -> int:
         return max(1, self.bytes_per_shift + (self.overlap_bytes if ranks > 1 else 0))
@@ -124,7 +130,9 @@ def _estimate_direct(pencil: Pencil, fill: _Fill) -> Estimate:
 
 def estimate_fieldsplit(pencil: Pencil) -> Estimate:
     entries = sum(nonzeros(part) for part in (pencil.A or pencil.E, pencil.A12, pencil.A21))
-    return Estimate("fieldsplit", 0.05 + 6e-7 * entries, *FieldsplitSolver.expected_bytes(pencil))
+    planar = is_planar(pencil.comm, to_rows(pencil.E), nonzeros(pencil.A or pencil.E))
+    seconds = 0.05 + 6e-7 * entries * (_PLANAR_COST if planar else 1)
+    return Estimate("fieldsplit", seconds, *expected_bytes(pencil, planar))
 
 
 def choose(pencil: Pencil, solver: str = "auto", total_bytes: float | None = None) -> Estimate:

@@ -9,6 +9,11 @@ from parqb.parallel.shares import even_offsets
 SPEED_EXPONENT = {"direct": 0.5, "fieldsplit": 0.9}
 """A group of g ranks is taken to be g to this power times as fast as one rank."""
 
+REFERENCE_SHIFTS = 4
+"""How many shifts a round of the reference model solves with, at most."""
+ENSEMBLE_SHIFTS = 16
+"""Planned as for so many shifts, full runs have at most eight groups, which keeps their blocks wide."""
+
 _SHIFTS_A_BATCH = 6
 _ROWS_FOR_KRYLOV = 20_000
 

@@ -39,10 +39,12 @@ def plan_farm(
     bytes_per_rank: float | None = None,
     ranks: int | None = None,
     bytes_a_group: int = 0,
+    transposes: bool = True,
 ) -> Plan:
     """`other_bytes` is what all ranks together hold besides the solvers: the system and the bases.
 
-    Each group holds `bytes_a_group` more. `ranks` plans for another job than this one.
+    Each group holds `bytes_a_group` more. `ranks` plans for another job than this one. `transposes`
+    says whether there will be transposed solves.
     """
     ranks = ranks or pencil.comm.size
     usable = bytes_per_rank or USABLE_MEMORY * resources(pencil.comm).bytes_per_rank
@@ -52,7 +54,8 @@ def plan_farm(
 
     def fixed_bytes(count: int) -> int:
         real_copy = real_copy_bytes(pencil, ranks // count) if estimate.solver == "fieldsplit" else 0
-        return estimate.shared_bytes + bytes_a_group + (copy + real_copy if count > 1 else 0)
+        shared = estimate.shared_bytes + transposes * estimate.transposed_bytes
+        return shared + bytes_a_group + (copy + real_copy if count > 1 else 0)
 
     def room_for_shifts(count: int) -> int:
         size = ranks // count
@@ -65,6 +68,9 @@ def plan_farm(
     kept = min(room_for_shifts(groups), -(-order // groups) + 1, order)
     if estimate.solver == "fieldsplit":
         kept = min(kept, _KRYLOV_SET_UP_BYTES * size // estimate.shift_bytes(size))
+        kept *= (
+            estimate.bytes_per_shift > 0
+        )  # Then only a retry has a set-up, and no memory is planned for it.
     kept = max(1, kept)
     group_bytes = fixed_bytes(groups) + kept * estimate.shift_bytes(size)
     return Plan(

@@ -43,20 +43,47 @@ def test_products_with_indexed_rows_equal_numpys(columns):
     np.testing.assert_allclose(gathered, expected, rtol=1e-13)
 
 
-@pytest.mark.parametrize("columns", [1, 2, 7, 20, 53])
-def test_incomplete_factors_solve_as_gaussian_elimination_within_the_pattern(columns):
-    incomplete, size = pytest.importorskip("parqb.kernels.incomplete"), 30
-    matrix = (sparse.random(size, size, 0.2, random_state=columns) + 3 * sparse.eye(size)).tocsr()
-    factors, pattern = matrix.toarray(), matrix.toarray() != 0
-    for k in range(size):
-        factors[k + 1 :, k] /= factors[k, k]
-        factors[k + 1 :, k + 1 :] -= np.outer(factors[k + 1 :, k], factors[k, k + 1 :])
+def eliminated_within_the_pattern(matrix, pattern):
+    """The L + D + U of ILU(0) = (D + L) D⁻¹ (D + U)."""
+    factors = matrix.copy()
+    for k in range(len(matrix)):
+        factors[k + 1 :, k + 1 :] -= np.outer(factors[k + 1 :, k] / factors[k, k], factors[k, k + 1 :])
         factors *= pattern
-    product = (np.tril(factors, -1) + np.eye(size)) @ np.triu(factors)
-    for transpose, M in ((False, product), (True, product.T)):
-        expected = np.random.default_rng(0).random((size, columns))
-        incomplete.IncompleteFactors(matrix).solve(block := M @ expected, transpose)
-        np.testing.assert_allclose(block, expected, atol=1e-13)
+    return factors
+
+
+def single_block(random, rows, columns):
+    return (random.standard_normal((rows, columns, 2)) @ [1, 1j]).astype(np.complex64)
+
+
+@pytest.mark.parametrize("columns", [1, 2, 4, 8, 12])
+def test_blended_factors_are_those_of_gaussian_elimination_within_the_pattern(columns):
+    incomplete, random = pytest.importorskip("parqb.kernels.incomplete"), np.random.default_rng(columns)
+    E, K = (sparse.random(30, 30, 0.1, random_state=columns + n).toarray() + 3 * np.eye(30) for n in (0, 1))
+    mass, anchored = (eliminated_within_the_pattern(M, E + K != 0) for M in (E, 0.5 * E + K))
+    factors = incomplete.BlendedFactors(sparse.csr_matrix(E + 1j * K), 0.5)
+    shifts = np.geomspace(1e25, 0.1, columns) * np.exp(1j * random.uniform(-1, 1, columns))
+    for transpose in (False, True):
+        factors.solve(shifts, found := (rhs := single_block(random, 30, columns)).copy(), transpose)
+        for shift, b, x in zip(shifts, rhs.T, found.T, strict=True):
+            blend = anchored + complex(max(shift.real - 0.5, 0), shift.imag) * mass
+            M = np.tril(blend) / blend.diagonal() @ np.triu(blend)
+            np.testing.assert_allclose((M.T if transpose else M) @ x, b, atol=1e-5)
+
+
+@pytest.mark.parametrize("columns", [1, 2, 4, 8, 12])
+def test_products_in_single_precision_equal_scipys(columns):
+    incomplete, random = pytest.importorskip("parqb.kernels.incomplete"), np.random.default_rng(columns)
+    E, K = (sparse.random(23, 17, 0.2, "csr", random_state=seed) for seed in (0, 1))
+    shifts, shifted = single_block(random, 1, columns)[0], incomplete.ShiftedRows(E + 1j * K)
+    for transpose, (e, k) in enumerate([(E, K), (E.T, K.T)]):
+        x, start = single_block(random, e.shape[1], columns), single_block(random, e.shape[0], columns)
+        shifted.subtract(shifts, x, found := start.copy(), bool(transpose))
+        np.testing.assert_allclose(found, start - shifts * (e @ x) - k @ x, atol=1e-5)
+    for M in (E, E[:17], (E.T @ E).sorted_indices().tocsr()):
+        x, y, rows = *(single_block(random, size, columns) for size in M.shape), incomplete.Rows(M)
+        np.testing.assert_allclose(rows.product(y), M @ y, atol=1e-5)
+        np.testing.assert_allclose(rows.transposed_product(x), M.T @ x, atol=1e-5)
 
 
 @pytest.mark.ranks

@@ -11,6 +11,7 @@ def multilevel(monkeypatch):
     """Make small problems take the path of large ones."""
     for module in (fieldsplit_hierarchy, fieldsplit_schur, shared):
         monkeypatch.setattr(module, "COARSE_SIZE", 30)
-    monkeypatch.setattr(fieldsplit_hierarchy, "_COMPILED_COARSE_SIZE", 30)
+    for module in (fieldsplit_hierarchy, fieldsplit_schur):
+        monkeypatch.setattr(module, "DENSE_SIZE", 30)
     with default_options("krylov_", {"start": "multigrid"}):
         yield

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 from parqb.parallel.layout import Layout
 from parqb.parallel.timing import Stopwatch
 from parqb.solvers.farm import Farm
-from parqb.solvers.fieldsplit import batch, lockstep, shared
+from parqb.solvers.fieldsplit import batch, blended, lockstep
 from parqb.solvers.fieldsplit.slot import FieldsplitSlot
 from parqb.solvers.options import default_options
 from parqb.solvers.plan import plan_farm
@@ -33,7 +33,6 @@ def single_solves(monkeypatch, multilevel):
     """The columns of each solve that was not in a batch."""
     pytest.importorskip("numba")
     monkeypatch.setenv("PARQB_KERNELS", "always")
-    monkeypatch.setattr(shared, "PLANAR_ROW", 0)  # This mesh is mostly boundary.
     calls, solve = [], FieldsplitSlot.solve
 
     def noted(slot, top, *others):
@@ -79,7 +78,7 @@ def test_a_batch_solves_each_column_at_its_own_shift(comm, single_solves, constr
         assert not single_solves and farm.counts()["iterations"] < 30 * farm.counts()["solves"]
 
 
-@pytest.mark.parametrize(("tolerance", "batched"), [(1e-3, True), (1e-6, False)])
+@pytest.mark.parametrize(("tolerance", "batched"), [(1e-3, True), (1e-8, True), (1e-10, False)])
 def test_each_column_may_have_its_own_tolerance(comm, single_solves, tolerance, batched):
     with farm_for(comm, flow(False)) as (farm, layout):
         rhs = np.random.default_rng(0).standard_normal((layout.size, 3))
@@ -94,26 +93,38 @@ def test_each_column_may_have_its_own_tolerance(comm, single_solves, tolerance, 
         assert errors[1] < 10 * tolerance < errors[[0, 2]].min() and bool(single_solves) != batched
 
 
+def test_a_graded_mesh_takes_few_iterations_at_shifts_across_all_its_rates(comm, single_solves):
+    """The masses span four decades, so most shifts are slow in some cells and fast in others."""
+    E, A, A12, A21 = flow(False)
+    sizes = diags(np.geomspace(1e-2, 1, E.shape[0]))
+    with farm_for(comm, (sizes @ E @ sizes, A, A12, A21)) as (farm, layout):
+        rhs = np.random.default_rng(0).standard_normal((layout.size, 6))[layout.start : layout.stop]
+        farm.solve_block(np.geomspace(1, 1e5, 6) * (1 + 1j), rhs, tolerance=1e-3)
+        assert not single_solves and farm.counts()["iterations"] <= 6 * 8
+
+
 def test_narrow_batches_that_restart_in_several_groups(comm, single_solves, monkeypatch):
-    monkeypatch.setattr(batch, "WIDEST", 3)
+    monkeypatch.setattr(batch, "WIDEST", 2)
     monkeypatch.setattr(batch, "_VECTORS_A_COLUMN", 8)
     with farm_for(comm, flow(), groups=comm.size) as (farm, layout):
         check_solves(farm, layout)
 
 
 def test_what_a_batch_cannot_solve_is_solved_singly(comm, single_solves, monkeypatch):
-    correction = batch.Batches._coarse_correction
+    cycle = blended.BlendedCycles.__call__
 
-    def broken(batches, operator, rhs):
-        return np.where(operator.shift == 3, np.nan, correction(batches, operator, rhs))
+    def broken(cycles, shifts, rhs, *others):
+        found = cycle(cycles, shifts, rhs, *others)
+        found[:, (shifts == 3) & (shifts.dtype == np.complex64)] = np.nan
+        return found
 
-    monkeypatch.setattr(batch.Batches, "_coarse_correction", broken)
+    monkeypatch.setattr(blended.BlendedCycles, "__call__", broken)
     with farm_for(comm, flow()) as (farm, layout):
         check_solves(farm, layout)
     assert single_solves == [1, 1]
 
 
-@pytest.mark.parametrize(("options", "tolerance"), [({}, 1e-4), ({"ksp_gmres_restart": 50}, 1e-2)])
+@pytest.mark.parametrize(("options", "tolerance"), [({}, 1e-10), ({"ksp_gmres_restart": 50}, 1e-2)])
 def test_petsc_does_tight_solves_and_those_that_it_has_options_for(
     comm, single_solves, monkeypatch, options, tolerance
 ):
@@ -132,11 +143,13 @@ def test_each_column_has_the_least_residual_of_its_krylov_space_and_stops_when_t
         slice(layout.start, layout.stop),
     )
 
-    def apply(block, columns):
-        return None, np.einsum("cij,jc->ic", matrices[columns], np.vstack(comm.allgather(block)))[own]
+    def apply(vectors, columns):
+        whole = np.hstack(comm.allgather(np.array(vectors)))
+        return np.einsum("cij,cj->ic", matrices[columns], whole)[own].astype(np.complex64, order="C")
 
-    found, steps = lockstep.gmres_cycle(layout, apply, rhs[own], reductions, 100)
-    for M, b, x, count, reduction in zip(matrices, rhs.T, found.T, steps, reductions, strict=True):
+    kernels, rhs = pytest.importorskip("parqb.kernels.incomplete"), rhs / np.linalg.norm(rhs, axis=0)
+    found, steps = lockstep.gmres_cycle(layout, apply, 5 * rhs[own], np.full(3, 5), reductions, 100, kernels)
+    for M, b, x, count, reduction in zip(matrices, rhs.T, found, steps, reductions, strict=True):
         space = np.column_stack([np.linalg.matrix_power(M - np.eye(30), k) @ b for k in range(count)])
         (best, [least], *_), [shorter] = (
             np.linalg.lstsq(M @ space, b, None),

@@ -102,7 +102,7 @@ def test_more_ranks_need_hardly_more_iterations(comm, multilevel):
 
 @pytest.mark.ranks
 def test_the_projector_uses_multigrid_on_a_large_constraint(comm, multilevel, monkeypatch):
-    monkeypatch.setattr(constraint, "make_solver", FieldsplitSolver)
+    monkeypatch.setattr(constraint, "make_solver", lambda pencil, _: FieldsplitSolver(pencil))
     G = cavity(cells=24)[3]
     v, p = Layout.even(comm, G.shape[1]), Layout.even(comm, G.shape[0])
     x = np.random.default_rng(0).standard_normal(v.size)
@@ -142,7 +142,7 @@ def test_walls_take_no_more_iterations_than_the_flow_between_them(comm, multilev
 
 @pytest.mark.ranks
 def test_the_projector_keeps_its_pace_beside_walls(comm, multilevel, monkeypatch):
-    monkeypatch.setattr(constraint, "make_solver", FieldsplitSolver)
+    monkeypatch.setattr(constraint, "make_solver", lambda pencil, _: FieldsplitSolver(pencil))
     G = with_a_plate(2, 24)[0][3]
     v, p = Layout.even(comm, G.shape[1]), Layout.even(comm, G.shape[0])
     x = np.random.default_rng(0).standard_normal(v.size)
@@ -177,7 +177,8 @@ def test_slots_take_new_shifts_and_keep_old_ones(multilevel):
 
 
 @pytest.mark.ranks
-def test_slow_shifts_share_the_finest_smoother(comm, multilevel, kernels, monkeypatch):
+def test_slow_shifts_share_the_finest_smoother(comm, multilevel, monkeypatch):
+    monkeypatch.setenv("PARQB_KERNELS", "never")
     made, make = [], Cycles.new_solver
 
     def noted(cycles, place, shift, fixed=False):

@@ -12,7 +12,7 @@ from parqb.api.simulate import watching
 from parqb.checking.reference import storage
 from parqb.checking.reference.estimate import estimate_response
 from parqb.checking.reference.galerkin import GalerkinModel
-from parqb.checking.reference.growth import SHIFTS, Reference, largest_order, six_digits_will_do
+from parqb.checking.reference.growth import Reference, largest_order, six_digits_will_do
 from parqb.checking.truth import Kept
 from parqb.errors import InputError
 from parqb.files import PathLike
@@ -24,6 +24,7 @@ from parqb.parallel.timing import Stopwatch
 from parqb.signals.input import InputSignal
 from parqb.solvers.choice import matrix_bytes
 from parqb.solvers.farm import Farm
+from parqb.solvers.grouping import REFERENCE_SHIFTS
 from parqb.solvers.plan import plan_farm
 from parqb.stepping.forcing import Forcing
 
@@ -72,7 +73,13 @@ def reference_run(
 ) -> Baseline:
     """The response of a reference that is grown to resolve the error of the outputs `reduced`. Collective."""
     watch = Stopwatch()
-    plan = plan_farm(dynamics.pencil, SHIFTS, 2 * matrix_bytes(dynamics.pencil), solver=dynamics.solver)
+    plan = plan_farm(
+        dynamics.pencil,
+        REFERENCE_SHIFTS,
+        2 * matrix_bytes(dynamics.pencil),
+        solver=dynamics.solver,
+        transposes=False,
+    )
     most = largest_order(dynamics, plan.usable_bytes_per_rank - plan.expected_bytes_per_rank)
     single = six_digits_will_do(dynamics.solver, tolerance or 1.0)
     galerkin = GalerkinModel(dynamics, watch, most[0], single_precision=single)

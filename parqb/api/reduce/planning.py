@@ -23,6 +23,7 @@ from parqb.solvers.choice import ENTRY_BYTES, USABLE_MEMORY, matrix_bytes, real_
 from parqb.solvers.pencil import Pencil
 from parqb.solvers.plan import Plan, plan_farm
 from parqb.system.distributed import DistributedSystem
+from parqb.system.quadratic.element import ElementQuadratic
 from parqb.system.quadratic.sparse import SparseQuadratic
 
 _PROCESS_BYTES = 200 * 2**20
@@ -31,6 +32,10 @@ _TENSOR_COPIES = 5
 _MATRIX_COPIES = 40
 _NUMBERING_BYTES = 24
 """What every rank holds for each unknown of the whole system."""
+_PROJECTOR_COPIES = 3
+"""The constraint's scaled rows, and their Gram matrix with its solver, in units of A21."""
+_CELL_BYTES = 1200
+"""Of H in element form: a cell's unknowns and geometry, and the kernels' tables of them."""
 _CHECKPOINT_BASES = 6
 _MARGIN = 1.05
 
@@ -96,10 +101,14 @@ class Planner:
     def _other_bytes(self, pencil: Pencil, order: int, vectors: int) -> int:
         """What all ranks together hold besides the shifted solvers."""
         system = self.system
-        matrices = matrix_bytes(pencil) + ENTRY_BYTES * sum(map(nonzeros, [system.A11, *system.N]))
+        others = [system.A11, *system.N, *([] if system.viscous is None else [system.viscous.A])]
+        matrices = matrix_bytes(pencil) + ENTRY_BYTES * sum(map(nonzeros, others))
         matrices += real_copy_bytes(pencil, self.allocation.ranks)
+        matrices += _PROJECTOR_COPIES * ENTRY_BYTES * nonzeros(system.A21)
         compiled = system.H is not None and loading.wanted(system.comm, system.H.is_large(order))
         tensor = (30 + 28 * compiled) * system.H.nonzeros if isinstance(system.H, SparseQuadratic) else 0
+        if isinstance(system.H, ElementQuadratic):
+            tensor = _CELL_BYTES * system.H.cell_count
         per_rank = _PROCESS_BYTES + _NUMBERING_BYTES * system.n_v
         per_rank += _NUMBA_BYTES * (compiled or real_copy_bytes(pencil, 1) > 0)
         per_rank += 0 if system.H is None else 32 * order**3
@@ -119,6 +128,7 @@ class Planner:
                 bytes_per_rank=usable if options.memory is None else options.memory * 2**30,
                 ranks=self.allocation.ranks,
                 bytes_a_group=8 * self.system.n_v * footprint.vectors_a_group,
+                transposes=footprint.transposes,
             )
 
         plan = planned(options.solver, footprint.vectors)

@@ -108,6 +108,7 @@ def conclude(
         "method_seconds": method_seconds,
         "seconds": seconds[0],
         "seconds_by_rank": seconds,
+        "overheads": comm.bcast({name: dict(by_phase) for name, by_phase in watch.overheads.items()}),
         "counts": dict(job.farm.counts() + sum(comm.allgather(watch.counts), Counter())),
         "peak_rss_bytes": comm.allgather(peak_memory()),
         "versions": rom.versions,

@@ -130,6 +130,7 @@ class Passes:
         ):
             yield self._groups
             self._watch.counts["ensemble_steps"] += self._stepper.steps * (own.comm.rank == 0)
+            self._watch.counts["ensemble_groups"] = plan.groups * (self._dynamics.comm.rank == 0)
 
     def complete(self, record: Record, task: Task, save: Callable[[], None] | None) -> None:
         """Finish the pass. `save` is called whenever the record is up to date, before `Interrupted` too."""

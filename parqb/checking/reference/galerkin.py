@@ -18,6 +18,7 @@ _ROUNDING = 1e-12
 _PRESSURE_LEFT = 1e-4
 """Of a residual, where six digits will do. The solve puts what is left into its pressure."""
 _COLUMNS_AT_ONCE = 24
+_COMPILED_FROM_UNKNOWNS = 30_000
 
 
 def _row_sizes(matrix: Mat) -> np.ndarray:
@@ -156,7 +157,7 @@ class GalerkinModel:
         dynamics, residuals = self.dynamics, np.empty((self._layout.local_size, x.shape[1]))
         with self.watch.phase("residuals"):
             if dynamics.H is not None and not linear:
-                dynamics.H.speed_up_columns(self._single and dynamics.H.is_large(x.shape[1]))
+                dynamics.H.speed_up_columns(self._single and self._layout.size >= _COMPILED_FROM_UNKNOWNS)
             for start in range(0, x.shape[1], _COLUMNS_AT_ONCE):
                 some = slice(start, start + _COLUMNS_AT_ONCE)
                 w = np.ascontiguousarray(combined(self.basis, x[:, some]))

@@ -14,9 +14,6 @@ from parqb.parallel.messenger import Messenger
 from parqb.parallel.stopping import Interrupted, StopRequest
 from parqb.solvers.farm import Farm
 
-SHIFTS = 4
-"""How many shifts a round solves with, at most."""
-
 _ORDER_LIMIT, _NO_PROGRESS, _SLOW_PROGRESS = HOPELESS = (
     "the largest reference order",
     "a lack of progress",
@@ -25,8 +22,11 @@ _ORDER_LIMIT, _NO_PROGRESS, _SLOW_PROGRESS = HOPELESS = (
 """Reasons to stop that more time or memory would not remove."""
 
 _SINGLE_PRECISION_FROM_ERROR = 1e-4
-_LOOSE = 1e-2
-"""The relative residual of a solve. What it misses is part of the next round's residual."""
+_LOOSE = 3e-2, 1e-2
+"""The relative residual of a solve, and of one for a linear system, whose rounds gain more.
+
+What it misses is part of the next round's residual.
+"""
 _SHIFT_RATIO = 5.0
 _SATURATED = 1.6
 """If a step to the next shift raises the response by less than this, the slowest pole has been passed."""
@@ -125,7 +125,8 @@ class Reference:
         until it resonates, which it cannot do outside the basis."""
 
     def _solved(self, corrections: Corrections) -> np.ndarray:
-        solutions = self._farm.solve_block(corrections.shifts, corrections.block, tolerance=_LOOSE)
+        tolerance = _LOOSE[self.galerkin.dynamics.is_linear]
+        solutions = self._farm.solve_block(corrections.shifts, corrections.block, tolerance=tolerance)
         return real_span(solutions, corrections.shifts)
 
     def _take_in_modes(self) -> None:

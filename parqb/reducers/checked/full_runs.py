@@ -23,6 +23,7 @@ from parqb.linearised.dynamics import parameter_range
 from parqb.reducers.checked import sources
 from parqb.reducers.interface import Footprint, Job
 from parqb.reducers.options import Options
+from parqb.solvers.grouping import ENSEMBLE_SHIFTS
 from parqb.solvers.plan import Plan, plan_farm
 from parqb.system.distributed import DistributedSystem
 
@@ -33,8 +34,6 @@ _MOST_ORDER = 120
 _COLUMNS, _FEWEST_COLUMNS = 400, 48
 """Of compressed snapshots. The second is the least, however short memory is."""
 _COMPRESSION_SHARE = 3e-3
-_SHIFTS = 16
-"""Planned as for so many shifts, there are at most eight groups, which keeps their blocks wide."""
 _KEPT_STEP_LENGTHS = 4
 
 
@@ -45,7 +44,7 @@ def _largest_order(system: DistributedSystem, options: Options) -> int:
 def footprint(system: DistributedSystem, options: Options, columns: int = _COLUMNS) -> Footprint:
     order, columns = _largest_order(system, options), min(columns, system.n_v)
     once, in_a_group = Compression(columns, 0.0).vectors(CHECK_DRAWS + TWINS)
-    return Footprint(order, _SHIFTS, once + 2 * order, vectors_a_group=in_a_group)
+    return Footprint(order, ENSEMBLE_SHIFTS, once + 2 * order, vectors_a_group=in_a_group)
 
 
 def with_recorded_runs(system: DistributedSystem, options: Options) -> Options:
@@ -74,7 +73,7 @@ def _plan(job: Job) -> tuple[Plan, int]:
         needs = footprint(system, options, columns)
         plan = plan_farm(
             job.dynamics.pencil,
-            _SHIFTS,
+            ENSEMBLE_SHIFTS,
             8 * system.n_v * needs.vectors + 32 * needs.order**3 * system.comm.size,
             solver=job.farm.plan.solver,
             groups=options.groups

@@ -11,7 +11,7 @@ from parqb.checking.h2_error import H2Error
 from parqb.checking.measures import UNCERTAINTY_SHARE, Measure, RangeError
 from parqb.checking.rates import oscillates
 from parqb.checking.reference import storage
-from parqb.checking.reference.growth import SHIFTS, vectors_held
+from parqb.checking.reference.growth import vectors_held
 from parqb.checking.reference.linear import LinearReference
 from parqb.checking.truth import RangeTruth, Truth
 from parqb.checking.worst_input import Rival
@@ -36,6 +36,7 @@ from parqb.reducers.options import Options
 from parqb.rom.model import ReducedModel
 from parqb.rom.quadratic_form import QuadraticForm
 from parqb.rom.reynolds import with_last_input_as_parameter
+from parqb.solvers.grouping import REFERENCE_SHIFTS
 from parqb.system.distributed import DistributedSystem
 
 _RANGE_KEYWORDS = {
@@ -98,7 +99,7 @@ class Checked(Reducer):
         if may_run_in_full(system, options) and (options.check == "full" or options.horizon):
             return full_runs.footprint(system, options)
         size = planned_order(system, options)
-        return Footprint(size, SHIFTS, vectors_held(size))
+        return Footprint(size, REFERENCE_SHIFTS, vectors_held(size), transposes=False)
 
     def _aim(self, job: Job, measure: Measure) -> float:
         """The error that the truth must be able to resolve."""

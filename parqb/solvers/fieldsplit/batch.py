@@ -17,7 +17,9 @@ from parqb.solvers.fieldsplit.shared import Shared
 WIDEST = 12
 """Complex columns."""
 _MOST_ENTRIES = 4_500_000
-"""Of a rank's part of a batch. Each takes about 200 bytes of work space, most of it in Krylov vectors."""
+"""Of a rank's part of a batch."""
+BYTES_AN_ENTRY = 200
+"""Of work space, most of it in Krylov vectors."""
 _VECTORS_A_COLUMN = 16
 _TIGHTEST, _DEEPEST_CYCLE = 1e-9, 1e-4
 """Of a solve, and of each of its cycles in single precision."""
@@ -34,20 +36,13 @@ def _paired(shifts: np.ndarray) -> list[np.ndarray]:
     return pairs
 
 
-def widest_batch(rows: int) -> int:
-    """The most columns of a batch, on ranks with so many velocities."""
-    return min(WIDEST, max(2, _MOST_ENTRIES // max(1, rows) // 4 * 4))
-
-
 class Batches:
     """`ShiftedSolver.batches` and `solve_batch`."""
 
     def __init__(self, shared: Shared, counts: Counter[str]) -> None:
         self._shared, self._counts, self._sums = shared, counts, shared.pencil.velocity
-        self._preconditioner, self._widest = (
-            shared.preconditioners.first,
-            widest_batch(max(self._sums.counts)),
-        )
+        self._preconditioner = shared.preconditioners.first
+        self._widest = min(WIDEST, max(2, _MOST_ENTRIES // max(self._sums.counts) // 4 * 4))
 
     @property
     def _cycles(self) -> BlendedCycles:

@@ -51,7 +51,7 @@ class _Smoother:
         if not rate:
             return self._kernels.BlendedFactors(matrix, 1.0)
         scales = abs(matrix.diagonal()) ** 0.5
-        rhs = scales * np.random.default_rng(0).choice(np.float32([-1, 1]), len(scales))
+        rhs = scales * np.random.default_rng(0).choice(np.array([-1, 1], np.float32), len(scales))
         for anchor in rate * np.array([_FIRST_ANCHOR, *_NEXT_ANCHORS]):
             factors, x = self._kernels.BlendedFactors(matrix, anchor), rhs[:, None].astype(np.complex64)
             factors.solve(shifts := np.array([anchor]), x, False)

@@ -54,9 +54,9 @@ def choice(name: str, default: str, choices: tuple[str, ...]) -> str:
 
 
 def is_planar(comm: Comm, E: csr_matrix, entries: int) -> bool:
-    """By a rank's rows of E and its `entries` of σE − A. In 3D, short rows may be the majority too."""
+    """By a rank's rows of E and all `entries` of σE − A. In 3D, short rows may be the majority too."""
     longest = comm.allreduce(int(np.diff(E.indptr).max(initial=0)), op=MPI.MAX)
-    return comm.allreduce(entries) < PLANAR_ROW * E.shape[1] and longest <= SHORT_ROW
+    return entries < PLANAR_ROW * E.shape[1] and longest <= SHORT_ROW
 
 
 def _factors_fit(pencil: Pencil) -> bool:

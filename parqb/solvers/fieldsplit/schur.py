@@ -8,6 +8,7 @@ from scipy.sparse import csr_matrix
 
 from parqb.parallel.layout import Layout, total
 from parqb.parallel.lifetime import owned
+from parqb.parallel.machine import return_free_memory
 from parqb.parallel.matrices import diagonal, to_petsc, to_rows, transposed
 from parqb.parallel.runtime import MPI, Mat, destroy
 from parqb.solvers.fieldsplit.blended import BlendedCycles
@@ -157,6 +158,8 @@ class SchurApproximations:
                 return None
             matrix = _weighted_product(pencil, self._Q, skew)
         matrix.scale(_CONVECTIVE_WEIGHT)
+        if self._large:
+            return_free_memory()
         return self._product(matrix)
 
     def cahouet_chabard(self, operator: Operator, rhs: np.ndarray) -> np.ndarray:

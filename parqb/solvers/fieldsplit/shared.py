@@ -1,6 +1,7 @@
 """What all shifts of a fieldsplit solver share. Each part is set up when it is first needed."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_matrix, diags, vstack
@@ -8,8 +9,9 @@ from scipy.sparse import csr_matrix, diags, vstack
 from parqb.kernels import loading
 from parqb.parallel.layout import Layout
 from parqb.parallel.lifetime import owned
+from parqb.parallel.machine import return_free_memory
 from parqb.parallel.matrices import diagonal, nonzeros, to_rows
-from parqb.parallel.real_rows import is_large
+from parqb.parallel.real_rows import REPAYING_ENTRIES, is_large
 from parqb.parallel.runtime import destroy
 from parqb.solvers.fieldsplit.blended import BlendedCycle, BlendedCycles
 from parqb.solvers.fieldsplit.cycle import Cycle, Cycles
@@ -41,12 +43,13 @@ class Shared:
         self.preconditioners = Preconditioners(pencil, experience)
         self._thin = choice("velocity_thin", "true", ("true", "false")) == "true"
         self._factorised_laplacian = choice("laplacian_multigrid", "true", ("true", "false")) == "false"
-        large = pencil.large or is_large(
-            nonzeros(pencil.E if pencil.A is None else pencil.A), pencil.comm.size
+        entries = nonzeros(pencil.E if pencil.A is None else pencil.A)
+        large, repays = pencil.large or is_large(entries, pencil.comm.size), entries >= REPAYING_ENTRIES
+        self.kernels: Any = (
+            None if petsc_is_tuned() else loading.load("incomplete", pencil.comm, large, repays)
         )
-        self.kernels = None if petsc_is_tuned() else loading.load("incomplete", pencil.comm, large)
         """If there are any, they take the place of PETSc's ILU(0) cycles."""
-        self.walls, self._large = Walls.of(pencil), large
+        self.walls, self._large = Walls.of(pencil), large and (repays or bool(self.kernels))
         self._multiply_by(pencil)
         self._cycles: dict[Preconditioner, Cycles | BlendedCycles] = {}
         self._schur: dict[bool, SchurApproximations] = {}
@@ -76,7 +79,8 @@ class Shared:
             A = upwinded(A, E, pencil.velocity)
         name = "velocity" if pencil.smooth is None else "laplacian"
         coarsen = preconditioner.multigrid and (A is not None or pencil.smooth is not None)
-        fill = preconditioner.fill + is_planar(pencil.comm, E, max(E.nnz, 0 if A is None else A.nnz))
+        entries = pencil.comm.allreduce(max(E.nnz, 0 if A is None else A.nnz))
+        fill = preconditioner.fill + is_planar(pencil.comm, E, entries)
         kernels = None if fill or preconditioner.exact or not self._is_damped() else self.kernels
         hierarchy = Hierarchy(name, pencil.velocity, E, A, coarsen, bool(kernels), pencil.smooth)
         del E, A
@@ -90,6 +94,8 @@ class Shared:
     def cycles_of(self, preconditioner: Preconditioner) -> Cycles | BlendedCycles:
         if preconditioner not in self._cycles:
             self._cycles[preconditioner] = self._new_cycles(preconditioner)
+            if self._large:
+                return_free_memory()
         return self._cycles[preconditioner]
 
     def set_up(self) -> None:

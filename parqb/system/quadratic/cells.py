@@ -63,7 +63,7 @@ class OwnCells:
         self.places = np.ascontiguousarray(np.where(cells < 0, len(wanted), np.searchsorted(wanted, cells)))
         self.count, self.dimension, self.nodes = self.places.shape
 
-    def near(self, block: np.ndarray, dtype: DTypeLike = None) -> np.ndarray:
+    def near(self, block: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
         """The near array of a distributed block or vector."""
         ghosts, before = self._ghosts.gather(block), self._before
         near = np.empty((len(self.halo.wanted) + 1, *block.shape[1:]), dtype or block.dtype)

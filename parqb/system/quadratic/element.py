@@ -23,7 +23,7 @@ from parqb.system.rows import ElementForm
 # The products of a batch of cells should stay in cache, yet make a GEMM of some height.
 _BATCH_ENTRIES = 120_000
 _FEWEST_CELLS = 4
-_COMPILED_FROM_CELLS = 2000
+_COMPILED_FROM_CELLS, _REPAYING_CELLS = 2000, 10_000
 
 _CELLS_A_BATCH = 192
 """Enough that most rows get all their cells, and few enough that the products stay in cache."""
@@ -44,19 +44,29 @@ class ElementQuadratic(Quadratic):
         """−reference as a matrix [(k, i), (e, j)]."""
         self.cell_count: int = layout.comm.allreduce(cells.count)
         self._by_columns: ModuleType | None = None
+        self._modules: dict[str, ModuleType | None] = {}
 
-    @cached_property
+    def _load(self, name: str) -> Any:
+        """That module of kernels, or None. A later call may find that compiling it has come to pay."""
+        if name not in self._modules:
+            repays = self.cell_count >= _REPAYING_CELLS
+            if (
+                module := loading.load(name, self.layout.comm, self.is_large(1), repays)
+            ) or not self.is_large(1):
+                self._modules[name] = module
+        return self._modules.get(name)
+
+    @property
     def _kernels(self) -> Any:
-        return loading.load("dense", self.layout.comm, self.is_large(1))
+        return self._load("dense")
 
     @cached_property
-    def _compiled(self) -> CompiledCells | None:
-        return self._kernels and CompiledCells(self._cells, self._reference, self._kernels)
+    def _by_patches(self) -> CompiledCells:
+        return CompiledCells(self._cells, self._reference, self._kernels)
 
     @cached_property
-    def _by_stencils(self) -> ByStencils | None:
-        kernels = loading.load("stencils", self.layout.comm, self.is_large(1))
-        return kernels and ByStencils(self._cells, self._reference, kernels)
+    def _by_stencils(self) -> ByStencils:
+        return ByStencils(self._cells, self._reference, self._load("stencils"))
 
     def _batches(self, block: slice, pairs: int) -> Iterator[slice]:
         size = max(_FEWEST_CELLS, _BATCH_ENTRIES // max(1, pairs * self._table.shape[1]))
@@ -152,8 +162,8 @@ class ElementQuadratic(Quadratic):
         tests, order = W.shape[1], V.shape[1]
         near_V = self._cells.near(V)
         near_W = self._cells.near(W)
-        if self._compiled:
-            T = self._compiled.project(near_W, near_V)
+        if self._kernels:
+            T = self._by_patches.project(near_W, near_V)
         else:
             T = np.zeros((tests, order**2))
             for batch in self._batches(slice(0, self._cells.count), order**2):
@@ -170,7 +180,7 @@ class ElementQuadratic(Quadratic):
         That matrix acts on the whole basis, and the cells' results are added into rows before the last
         product, which makes that product several times smaller.
         """
-        if single_precision and self._by_stencils:
+        if single_precision and self._load("stencils"):
             return self._by_stencils.new_slices(W, V, tests, trials)
         cells, reference, dtype = self._cells, self._reference, np.float32 if single_precision else np.float64
         near_V, order = cells.near(V, dtype), V.shape[1]
@@ -201,16 +211,16 @@ class ElementQuadratic(Quadratic):
 
     def combine(self, V: np.ndarray, T: np.ndarray) -> np.ndarray:
         near, pairs, weights = self._cells.near(V), V.shape[1] ** 2, _by_pairs(T)
-        if self._compiled:
-            return self._cells.halo.scatter_add(self._compiled.combine(near, weights, None)[:-1])
+        if self._kernels:
+            return self._cells.halo.scatter_add(self._by_patches.combine(near, weights, None)[:-1])
         return self._add_up(lambda batch: self._products(near, batch) @ weights, pairs, len(T))
 
     def combine_adjoint(self, W: np.ndarray, V: np.ndarray, T: np.ndarray) -> np.ndarray:
         cells = self._cells
         dimension, nodes, (columns, tests, order) = cells.dimension, cells.nodes, T.shape
         near_W, near_V = cells.near(W), cells.near(V)
-        if self._compiled:
-            return cells.halo.scatter_add(self._compiled.combine(near_V, None, (near_W, T))[:-1])
+        if self._kernels:
+            return cells.halo.scatter_add(self._by_patches.combine(near_V, None, (near_W, T))[:-1])
         weights = T.transpose(1, 2, 0).reshape(tests, order * columns) / 2
         table = self._table.reshape(nodes, nodes, -1).transpose(2, 1, 0).reshape(-1, nodes**2)
 
@@ -230,10 +240,10 @@ class ElementQuadratic(Quadratic):
     def combine_both(
         self, W: np.ndarray, V: np.ndarray, T: np.ndarray, adjoint_T: np.ndarray
     ) -> list[np.ndarray]:
-        if not self._compiled:
+        if not self._kernels:
             return super().combine_both(W, V, T, adjoint_T)
         cells = self._cells
-        near = self._compiled.combine(cells.near(V), _by_pairs(T), (cells.near(W), adjoint_T))
+        near = self._by_patches.combine(cells.near(V), _by_pairs(T), (cells.near(W), adjoint_T))
         return np.hsplit(cells.halo.scatter_add(near[:-1]), [len(T)])
 
     def is_large(self, order: int) -> bool:

@@ -18,6 +18,8 @@ from parqb.system.rows import Triplets
 _PANEL_WIDTH = 16
 _COMPILED_FROM_PRODUCTS = 2_000_000
 """Rows times pairs of columns."""
+_REPAYING_PRODUCTS = 20_000_000
+"""With more, even one run repays compiling the kernels."""
 
 
 def _panels(size: int) -> list[slice]:
@@ -58,21 +60,19 @@ class SparseQuadratic(Quadratic):
         entries = self._tensor.triplets()
         return RowTensor(self.layout, Triplets(entries.j, entries.k, entries.i, entries.value))
 
-    @cached_property
-    def _kernels(self) -> Kernels | None:
-        modules = []
-        for name in Kernels._fields:
-            if (module := loading.load(name, self.layout.comm, large=True)) is None:
-                return None
-            modules.append(module)
-        return Kernels(*modules)
+    def _load(self, order: int) -> Kernels | None:
+        repays = self.layout.size * order**2 >= _REPAYING_PRODUCTS
+        modules = [loading.load(name, self.layout.comm, True, repays) for name in Kernels._fields]
+        return Kernels(*filter(None, modules)) if all(modules) else None
 
     def _compiled(self, tensor: RowTensor, order: int) -> CompiledRows | None:
         """The tensor's compiled form, if that pays at this order."""
-        if not (self._always_compiled or self.is_large(order)) or self._kernels is None:
+        if not (self._always_compiled or self.is_large(order)):
             return None
         if tensor not in self._compiled_tensors:
-            self._compiled_tensors[tensor] = CompiledRows(tensor, self._kernels)
+            if (kernels := self._load(order)) is None:
+                return None
+            self._compiled_tensors[tensor] = CompiledRows(tensor, kernels)
         return self._compiled_tensors[tensor]
 
     def apply(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
