@@ -122,7 +122,7 @@ class Study:
                 more = [*(f"{point.phases[name]:.6g}" for name in further), self._size(point)]
                 if (run := point.run) is None:
                     writer.writerow(
-                        [*row, "", "", "; ".join(self.assumptions), *more, self.work["order"], ""]
+                        [*row, "", "", "; ".join(self.assumptions), *more, self.work.get("order", ""), ""]
                     )
                 else:
                     whole_run = f"{run.total_seconds:.6g}", run.peak_bytes

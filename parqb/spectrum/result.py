@@ -41,14 +41,15 @@ class Spectrum:
         return found + self.conditioning()
 
     def conditioning(self) -> list[str]:
-        """A sentence on those that rounding has spoilt, if there are any."""
+        """A sentence on those that may be far off, if there are any."""
         sizes = abs(self.values)
         if not (loose := (self.errors > _DOUBTFUL[self.estimated] * sizes) & (sizes > 0)).any():
             return []
         worst = (self.errors[loose] / sizes[loose]).max()
+        cause = "the search's own errors" if self.estimated else "rounding"
         return [
             f"{loose.sum()} of the eigenvalues found are ill-conditioned, as those of a matrix far from "
-            "normal can be: rounding may have changed them "
+            f"normal can be: {cause} may have changed them "
             + (f"by {worst:.1%}" if worst < 0.1 else "in every digit")
         ]
 

@@ -7,7 +7,7 @@ FOLDER are reused.
 import json
 
 import numpy as np
-from commands import HERE, command_line, reduce, timed, version
+from commands import HERE, SECOND_RELEASE, command_line, compile_kernels, reduce, timed, version
 from large_3d import GIB, PAPER_INPUT, system
 from launching import launch, verdict
 from speed import FILES
@@ -115,7 +115,9 @@ def contractions(folder, data):
 
 
 def planar(folder, data):
-    """All 36 convergence cases, and the release on the twelve with the first seed."""
+    """All 36 convergence cases, and release 0.2.0 on the twelve with the first seed."""
+
+    compile_kernels(folder, SECOND_RELEASE)
 
     def reports(file, seeds, release):
         runs = [(order, seed) for seed in seeds for order in (10, 20, 30, 40)]
@@ -126,7 +128,7 @@ def planar(folder, data):
 
     solved, seconds = 0, np.zeros(2)
     for name, file in FILES.items():
-        old, new = reports(file, [0], True), reports(file, range(3), False)
+        old, new = reports(file, [0], SECOND_RELEASE), reports(file, range(3), False)
         solved += sum(run["converged"] and run["stable"] for run in new)
         seconds += [sum(run["seconds"]["sweeps"] for run in runs[:4]) for runs in (new, old)]
         for what, runs in (("now", new), ("the release", old)):
@@ -144,12 +146,6 @@ PARTS = {part.__name__: part for part in (contractions, planar, reynolds400, cel
 
 if __name__ == "__main__":
     folder, data, only = command_line(__doc__, PARTS)
-    # The first use of each kernel compiles it, which happens once for an installation.
-    launch(
-        1,
-        "-c",
-        "import parqb.kernels.dense, parqb.kernels.incomplete",
-        accept=(0, 1),
-    )
+    compile_kernels(folder)
     for name in only:
         PARTS[name](folder, data)

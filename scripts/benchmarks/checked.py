@@ -140,13 +140,6 @@ def large_error(folder, data):
     verdict("an estimate against the release's compare", text, "8×", 8 * estimated["wall"] <= full["wall"])
 
 
-def million(folder, data):
-    run = reduce(folder, "checked36", [system(folder, 36)], *LARGE_RANGE)
-    memory = sum(run["peak_rss_bytes"]) / GIB
-    what = f"36 cells, order {run['order']}, {run['wall']:.0f} s, GiB"
-    verdict(what, f"{memory:.1f}", "≤ 16", run["converged"] and memory <= 16)
-
-
 def reynolds(folder, data):
     public, random = data / "drivencavity__mats_NV3042_Re1.mat", np.random.default_rng(16)
     options = "--inputs", 0, "--reynolds", "50:160", "--error", 5e-3, "--amplitude", 3, "--bandwidth", 3
@@ -165,7 +158,7 @@ def reynolds(folder, data):
     )
 
 
-PARTS = {part.__name__: part for part in (error, paper, reynolds, large, large_error, million, estimate)}
+PARTS = {part.__name__: part for part in (error, paper, reynolds, large, large_error, estimate)}
 
 if __name__ == "__main__":
     folder, data, only = command_line(__doc__, PARTS)

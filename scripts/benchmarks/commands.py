@@ -33,7 +33,8 @@ def command_line(description, parts):
 @contextmanager
 def version(folder, release):
     """Within the block, launches with `-P` import this release, or the first if it is True."""
-    if release := FIRST_RELEASE if release is True else release:
+    release = FIRST_RELEASE if release is True else release
+    if release and not (folder / release).exists():
         archive = subprocess.run(
             ["git", "archive", release, "parqb"], cwd=HERE.parents[1], capture_output=True, check=True
         )
@@ -41,6 +42,16 @@ def version(folder, release):
             files.extractall(folder / release, filter="data")
     with patch.dict(os.environ, {"PYTHONPATH": str(folder / release)} if release else {}):
         yield
+
+
+def compile_kernels(folder, *releases):
+    """That happens once for an installation, so it is no part of a run's time."""
+    for release in (False, *releases):
+        modules = ["dense", "incomplete"] + ["stencils", "columns"] * (not release)
+        with version(folder, release):
+            launch(
+                1, "-P", "-c", "; ".join(f"import parqb.kernels.{name}" for name in modules), accept=(0, 1)
+            )
 
 
 def for_second_release(folder, source):

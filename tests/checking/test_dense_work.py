@@ -56,6 +56,9 @@ def test_the_exponential_scheme_converges_to_scipys_solution(order):
         )
         errors.append(abs(found[0] - x).max())
     assert errors[1] < min(1e-6, errors[0] / 8)
+    inputs = u(np.linspace(0, 2, 20 * 64 + 1))[None]
+    rough = integrate(form, form.x0[None], inputs, 0.2 / 64, 64, single_precision=True)
+    assert 0 < abs(rough - found).max() < 1e-6
     z = np.column_stack([x, u(times), np.ones(11)])
     for same in (form, QuadraticForm.of(form.as_model(model))):
         np.testing.assert_allclose(same.output_changes(z), model.output(x, u(times)), atol=1e-12)

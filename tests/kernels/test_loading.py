@@ -22,9 +22,29 @@ def test_small_work_does_without_and_a_wrong_choice_is_refused(comm, monkeypatch
         loading.load("sparse", comm, large=True)
 
 
+def test_short_runs_put_off_compiling_until_they_add_up_and_then_say_so(monkeypatch, tmp_path, caplog):
+    compiling, exits = pytest.importorskip("parqb.kernels.compiling"), []
+    monkeypatch.setenv("PARQB_KERNELS", "auto")
+    monkeypatch.setattr(compiling, "_folder", lambda: tmp_path)
+    monkeypatch.setattr(loading, "_put_off_at", {})
+    monkeypatch.setattr(loading.atexit, "register", lambda *call: exits.append(call))
+    loading._announce_compiling.cache_clear()
+    with caplog.at_level("INFO", "parqb"):
+        assert not loading._is_worth_getting("new", repays=False)
+        loading._put_off_at["new"] -= 12
+        assert not loading._is_worth_getting("new", repays=False) and not caplog.text
+        [(at_exit, *arguments)] = exits
+        at_exit(*arguments)
+        assert compiling.seconds_without("new") >= 12 and loading._is_worth_getting("new", repays=False)
+        assert not loading._is_worth_getting("other", repays=False)
+        assert loading._is_worth_getting("other", repays=True)
+    assert caplog.text.count("compiling kernels") == 1
+
+
 @pytest.mark.ranks
 def test_if_one_rank_cannot_load_numba_all_do_without(comm, monkeypatch):
     monkeypatch.setattr(loading, "wanted", lambda comm, large: True)
+    monkeypatch.setattr(loading, "_is_at_hand", lambda name: True)
     last = comm.rank == comm.size - 1
     monkeypatch.setattr(loading, "_imported", lambda name: "ImportError: too new" if last else pytest)
     with warnings.catch_warnings(record=True) as caught:

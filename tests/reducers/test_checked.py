@@ -3,6 +3,7 @@
 import os
 import signal
 from contextlib import nullcontext
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +12,12 @@ from scipy.linalg import block_diag, solve_continuous_lyapunov
 import parqb
 from parqb.parallel.failure import on_root
 from parqb.parallel.runtime import MPI
+from parqb.parallel.stopping import StopRequest
+from parqb.parallel.timing import Stopwatch
 from parqb.reducers.checked import families
+from parqb.reducers.checked.balanced import _Search
+from parqb.reducers.checked.families import Member
+from parqb.reducers.checked.verdict import Trial
 from tests.support.dense_systems import equivalent_ode, integrate_dae, random_arrays
 from tests.support.lifted_systems import burgers, diode_ladder
 
@@ -265,3 +271,21 @@ def test_an_order_that_leaves_its_bound_in_long_runs_is_passed_over(unfitted):
     report = reduced(arrays, error=5e-2, amplitude=0.5, bandwidth=3, train_time=2, train_steps=30).report
     first, second, _ = report["error_by_order"]
     assert first["kind"] == "unbounded" and first["error"] < 5e-2 and report["order"] == second["order"] == 2
+
+
+def test_a_fit_that_is_unbounded_gives_way_to_a_fit_of_the_next_order():
+    def member(order, score, kind="balanced"):
+        return Member(Trial(order, SimpleNamespace(score=score), kind), None)
+
+    family = SimpleNamespace(
+        rank=20,
+        member=lambda order: member(order, 0.15 / order),
+        fitted=lambda start, target: member(start.trial.order, start.score / 4, "fitted"),
+        stays_bounded=lambda fit: fit.trial.order > 6,
+    )
+    job = SimpleNamespace(order=None, watch=Stopwatch(), dynamics=SimpleNamespace(comm=MPI.COMM_SELF))
+    job.stop = StopRequest(job.watch, None)
+    search = _Search(job, family, 1e-2)
+    best = search.fitted(family, search.balanced(0.0), 1.0)
+    assert (best.trial.order, best.trial.kind) == (7, "fitted")
+    assert [trial.order for trial in search.trials if trial.kind == "unbounded"] == [5, 6]

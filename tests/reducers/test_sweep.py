@@ -4,8 +4,14 @@ import numpy as np
 import pytest
 
 import parqb
+from parqb.api.system import prepared
+from parqb.linearised.projection import petrov_galerkin
 from parqb.parallel import qr
+from parqb.parallel.timing import Stopwatch
 from parqb.reducers.tqb_irka import sweep
+from parqb.reducers.tqb_irka.recycling import Recycler
+from parqb.reducers.tqb_irka.start import given_start
+from parqb.reducers.tqb_irka.target import Target
 from tests.support.dense_systems import (
     assert_same_model,
     equivalent_ode,
@@ -61,6 +67,22 @@ def test_matches_algorithm_2(comm, solver, group_size):
 @pytest.mark.parametrize(("terms", "n_p"), [("H N", 0), ("N", 4), ("H", 4), ("", 4)])
 def test_odes_and_bilinear_and_linear_systems_take_the_same_loop(terms, n_p):
     check_one_sweep(random_arrays(seed=3, terms=terms, n_p=n_p))
+
+
+@pytest.mark.parametrize("terms", ["H N C2", ""])
+def test_a_cheap_sweep_in_coefficients_is_exact_in_subspaces_that_hold_every_state(terms):
+    arrays = random_arrays(seed=5, terms=terms)
+    ode = equivalent_ode(arrays)
+    start = start_for(ode, 5)
+    with parqb.QBSystem(**arrays) as system, prepared(system, "direct") as dynamics:
+        target = Target(dynamics, Stopwatch())
+        recycler, model = Recycler(target, 5), given_start(target, as_rom(start), 5)
+        for count in (7, system.n_v):  # What the first sweep has kept must not outlive its subspaces.
+            for side in recycler.sides:
+                side.extend(dynamics.velocity.probe(count, count), 1e-10)
+            swept = recycler.sweep(target, model, lifted=False)
+        assert swept.overlap == pytest.approx(sweep.sweep(target, model, recycler).overlap)
+        assert_same_model(petrov_galerkin(dynamics, swept.result.bases), paper_sweep(ode, start))
 
 
 def test_distributed_qr_gives_the_same_model(monkeypatch):

@@ -158,3 +158,15 @@ def test_a_study_of_an_error_target(tmp_path):
     (row,), report = table(tmp_path), json.loads((tmp_path / "ranks-1.json").read_text())
     assert report["target"] == {"error": 0.2, "amplitude": [0.1], "bandwidth": 1}
     assert 0 < float(row["reference_simulation"]) < float(row["seconds"]) < float(row["total_seconds"])
+
+
+@pytest.mark.slow
+def test_a_study_of_an_ensemble_predicts_more_ranks(tmp_path):
+    run_parqb("generate", "cavity2d", "--cells", 3, "-o", system := tmp_path / "cavity.h5")
+    flags = "--error", 0.2, "--amplitude", 0.1, "--input-bandwidth", 1, "--train-time", 3, "--check", "full"
+    run_parqb("scaling", system, *flags, "--ranks", 1, "--predict", 4, "-o", tmp_path)
+    (one, four), report = table(tmp_path), json.loads((tmp_path / "ranks-1.json").read_text())
+    assert (four["kind"], four["groups"]) == ("prediction", "4")
+    assert 0 < float(four["full_runs"]) < float(one["full_runs"]) / 2
+    assert report["overheads"]["exchanges"]["full_runs"] > report["counts"]["ensemble_steps"]
+    assert 0 < sum(report["overheads"]["serial_seconds"].values()) < report["seconds"]["total"]

@@ -108,3 +108,32 @@ def test_the_recyclers_serial_share_grows_with_the_tree(tmp_path):
     assert predicted(model, 512)["recycling"] == pytest.approx(recycling(512))
     assert recycling(512) - 6 / 512 > recycling(16) - 6 / 16
     assert recycler_columns(ORDER) == most_columns(ORDER) + 2 * ORDER
+
+
+def checked_runs(folder, *counts, ensemble=False):
+    """Contractions take 8/P s, small runs 6/P s, and the solves or full runs 16/P s. Rank 0 takes 1 s."""
+    paths = []
+    for ranks in counts:
+        seconds = {"contractions": 8 / ranks + 1, "reference_simulation": 6 / ranks, "total": 40, "sweeps": 0}
+        seconds["full_runs" if ensemble else "solves"] = 16 / ranks
+        changes = {
+            "estimated_error": 0.01, "method": "balanced", "target": {"error": 0.01},
+            "seconds": seconds, "seconds_by_rank": [seconds] * ranks, "method_seconds": 30 / ranks + 1,
+            "counts": {"ensemble_groups": ranks * ensemble}, "full_sweep_seconds": [],
+            "overheads": {"serial_seconds": {"contractions": 1}, "exchanges": {"contractions": 1000}},
+        }  # fmt: skip
+        paths.append(write_report(folder, [1] * ranks, **changes))
+    return gather(paths)
+
+
+@pytest.mark.parametrize(("ensemble", "phase", "groups"), [(False, "solves", 2), (True, "full_runs", 8)])
+def test_a_checked_run_is_limited_by_its_groups_its_runs_and_rank_0(tmp_path, ensemble, phase, groups):
+    measured = checked_runs(tmp_path, 1, 2, ensemble=ensemble)
+    study = Study(measured, FREE, [32])
+    [point] = study.of_kind("prediction")
+    assert point.groups == groups and point.phases[phase] == pytest.approx(16 / groups / (32 / groups) ** 0.5)
+    assert point.phases["contractions"] == pytest.approx(8 / 32 + 1)
+    assert point.phases["reference_simulation"] == pytest.approx(6 / 12)
+    assert "misses the other runs by at most 0%" in study.assumptions[0]
+    [slower] = Study(measured[:1], Network(1e-3, math.inf), [32]).of_kind("prediction")
+    assert slower.seconds - point.seconds == pytest.approx(1000 * 5 * 1e-3)

@@ -7,6 +7,8 @@ import scipy.sparse as sparse
 from scipy.sparse import bmat, csr_matrix, diags, identity
 from scipy.sparse.linalg import splu
 
+import parqb
+from parqb.api.system import prepared
 from parqb.errors import InputError, SolverError
 from parqb.flows.cavity import cavity_rows
 from parqb.parallel.layout import Layout
@@ -14,12 +16,14 @@ from parqb.parallel.lifetime import owned
 from parqb.parallel.matrices import aij, to_petsc
 from parqb.parallel.runtime import MPI, PETSc
 from parqb.solvers import constraint
+from parqb.solvers.fieldsplit import schur
 from parqb.solvers.fieldsplit.cycle import Cycles, _exact
 from parqb.solvers.fieldsplit.maps import Inverse
 from parqb.solvers.fieldsplit.shared import thinned
 from parqb.solvers.fieldsplit.solver import FieldsplitSolver
 from parqb.solvers.options import default_options
 from parqb.system.quadratic.element import ElementQuadratic
+from tests.support.launch import ROOT
 from tests.support.pencils import cavity, pencil_for
 
 
@@ -334,3 +338,15 @@ def test_a_redundant_coarse_solver_gets_its_mumps_defaults(comm, shared_folder):
             viewer.popFormat()
     comm.Barrier()
     assert re.search(r"ICNTL\(14\).* 100", (shared_folder / "view").read_text())
+
+
+@pytest.mark.slow
+def test_the_convective_term_spares_an_open_flow_many_iterations(monkeypatch):
+    case, iterations = ROOT / "run_examples" / "cylinder_rotating.toml", []
+    with parqb.load_system(case, comm=MPI.COMM_SELF) as system, prepared(system, "direct") as dynamics:
+        for weight in (schur._CONVECTIVE_WEIGHT, 0.0):
+            monkeypatch.setattr(schur, "_CONVECTIVE_WEIGHT", weight)
+            with FieldsplitSolver(dynamics.pencil) as solver:
+                solver.solve(10j, dynamics.B, tolerance=1e-6)
+                iterations.append(solver.counts["iterations"])
+    assert iterations[0] < 0.6 * iterations[1]

@@ -6,7 +6,7 @@ from parqb.linearised.steady import linearised
 from parqb.linearised.structure import pencil_of
 from parqb.parallel.lifetime import owned
 from parqb.parallel.runtime import MPI
-from parqb.solvers import plan
+from parqb.solvers import choice, plan
 from parqb.solvers.choice import _separator_size, choose
 from parqb.solvers.direct import DirectSolver
 from parqb.solvers.grouping import deal_by_cost, most_groups
@@ -68,6 +68,17 @@ def test_a_factorisation_is_expected_to_take_a_little_more_than_mumps_allocates(
         solver.solve(1 + 1j, system.B1[:, 0])
         megabytes = solver._slots._busy[1 + 1j]._ksp.getPC().getFactorMatrix().getMumpsInfog(19)
         assert 1 < choose(solver.pencil, "direct").bytes_per_shift / (1e6 * megabytes) < 2
+
+
+@pytest.mark.slow
+def test_auto_sees_the_fill_of_a_thick_mesh_with_a_long_tail(monkeypatch):
+    line, tail = (sparse.diags([1.0, -2, 1], [-1, 0, 1], shape=(size, size)) for size in (45, 2000))
+    A = sparse.block_diag([sparse.kronsum(sparse.kronsum(line, line), line), tail], "lil")
+    A[45**3 - 1, 45**3] = A[45**3, 45**3 - 1] = 1
+    with systems.from_arrays(A=A.tocsr(), B=np.ones((A.shape[0], 1)), C=np.ones((1, A.shape[0]))) as system:
+        assert choose(pencil_of(system, system.A11)).solver == "fieldsplit"
+        monkeypatch.setattr(choice, "_ANALYSED_FROM_ENTRIES", np.inf)
+        assert choose(pencil_of(system, system.A11)).solver == "direct"
 
 
 def test_krylov_groups_keep_few_set_ups_however_ample_the_memory(monkeypatch):

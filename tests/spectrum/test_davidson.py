@@ -18,7 +18,7 @@ from parqb.parallel.timing import Stopwatch
 from parqb.solvers.farm import Farm
 from parqb.solvers.plan import plan_farm
 from parqb.spectrum import search
-from parqb.spectrum.davidson import _are_cleared, rightmost_if_stable
+from parqb.spectrum.davidson import _are_cleared, _has_come_to_rest, rightmost_if_stable
 
 pytestmark = pytest.mark.ranks
 
@@ -98,6 +98,32 @@ def test_a_doubtful_value_is_cleared_only_if_it_is_well_damped_and_stays_put(val
     assert (
         _are_cleared(np.array([-0.2, value]), np.array([0.01, error]), np.array([-0.2, *before])) == cleared
     )
+
+
+@pytest.mark.parametrize(
+    ("abscissas", "at_rest"),
+    [
+        ([-9, -3.7, -3.3, -3.6, -4, -3.5, -3.9, -3.4], True),
+        ([-3.7, -3.3, -3.6], False),
+        (np.linspace(-4, -3, 7), False),
+        ([-3.7, -3.6, -1, -4, -3.5, -3.9, -3.4], False),
+        ([1] * 7, False),
+    ],
+)
+def test_a_roaming_value_is_at_rest_only_if_it_has_long_kept_its_distance_from_the_axis(abscissas, at_rest):
+    assert _has_come_to_rest(list(abscissas)) == at_rest
+
+
+@pytest.mark.slow
+def test_a_wake_that_sheds_vortices_is_not_called_stable(reference_data):
+    with (
+        parqb.load_system(reference_data / "cylinderwake__mats_NV5812_Re1.mat", reynolds=80) as system,
+        prepared(system, "direct") as dynamics,
+        Farm(dynamics.pencil, plan_farm(dynamics.pencil, 2, 0, solver="fieldsplit"), Stopwatch()) as farm,
+    ):
+        assert search.rightmost_eigenvalues(dynamics, 1).values[0].real > 0
+        with pytest.raises(parqb.SolverError, match="did not show"):
+            rightmost_if_stable(dynamics, farm)
 
 
 @pytest.fixture(scope="module")

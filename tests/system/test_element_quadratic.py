@@ -3,7 +3,7 @@ import pytest
 
 from parqb.parallel.layout import Layout
 from parqb.system.quadratic import cells as element_cells
-from parqb.system.quadratic import compiled_cells
+from parqb.system.quadratic import compiled_cells, stencils
 from parqb.system.quadratic import element as element_quadratic
 from parqb.system.quadratic.assembly import assemble, cell_jacobians
 from parqb.system.quadratic.element import ElementQuadratic
@@ -83,7 +83,25 @@ def test_every_product_matches_the_dense_tensor(
     pairs += zip(quadratic.combine_both(W[own], V[own], S, T), (pairs[-2][1], pairs[-1][1]), strict=True)
     for found, expected in pairs:
         np.testing.assert_allclose(found, expected, atol=1e-9)
-    assert (quadratic._compiled is not None) == kernels
+    assert (quadratic._kernels is not None) == kernels
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(("nodes", "dimension", "order", "new"), [(6, 2, 3, 3), (10, 3, 37, 8)])
+def test_new_slices_in_single_precision_match_the_dense_tensor(
+    comm, monkeypatch, kernels, nodes, dimension, order, new
+):
+    monkeypatch.setattr(stencils, "_MOST_CELLS", 2)
+    monkeypatch.setattr(stencils, "_STENCILS_A_SUM", 30)
+    form, layout, old = random_form(nodes, dimension, 9), Layout.even(comm, SIZE), order - new
+    form.cells[5:] = form.cells[:4, ::-1]  # Cells that share their nodes.
+    quadratic = ElementQuadratic(layout, some(form, slice(comm.rank, None, comm.size)))
+    W, V = np.hsplit(np.random.default_rng(1).standard_normal((SIZE, 2 * order + 2)), [order + 2])
+    T = np.einsum("ijk,ic,ja,kb->cab", dense(form), W, V, V, optimize=True)
+    T, own = (T + T.transpose(0, 2, 1)) / 2, slice(layout.start, layout.stop)
+    found = quadratic.new_slices(W[own], V[own], new, new, single_precision=True)
+    for part, expected in zip(found, (T[:, old:], T[-new:, :old, :old]), strict=True):
+        np.testing.assert_allclose(part, expected, atol=1e-5 * abs(T).max())
 
 
 @pytest.mark.ranks

@@ -27,6 +27,8 @@ _RESTART_GROWTH = 3.0
 """Mixing is not monotone, so only a residual this many times the least so far restarts it."""
 _STAGNATION_STEPS = 12
 """Twice this without progress is stagnation: the history has been renewed whole, and has not helped."""
+_STEADY, _DRIFTING_STEPS = 0.9, 2
+"""A residual drifts if for so many steps it keeps this share of its size, and this cosine to the last."""
 _RIDGE = 1e-8
 """Regularises the normal equations at the square root of the rounding unit, where they lose their digits."""
 
@@ -62,6 +64,13 @@ class _Safeguard:
     since_progress: int = 0
     stalls: int = 0
     plain_steps_left: int = 0
+    drifting: int = 0
+    """For how many steps the residual has kept its direction and its size."""
+
+    def note_drift(self, square: float, product: float, earlier: float) -> None:
+        """From ‖f‖², fᵀ f₋ and ‖f₋‖, for the residual f and the one before."""
+        steady = product > _STEADY * earlier * square**0.5 and square > (_STEADY * earlier) ** 2
+        self.drifting = self.drifting + 1 if steady else 0
 
     def needs_restart(self, residual: float) -> bool:
         """True if the Anderson residual tripled or stagnated; the caller restarts."""
@@ -85,6 +94,8 @@ class Mixer:
     the residual f = sweep(x) − x, and the differences ΔX and ΔF of earlier points and residuals,
 
         x ← x + β f − (ΔX + β ΔF) γ,    where γ minimises ‖f − ΔF γ‖ and β is the damping.
+
+    While f drifts, that step must go at least as far along f as x + f does, which otherwise takes its place.
 
     Parameters
     ----------
@@ -138,6 +149,8 @@ class Mixer:
             self._restart()
             return None
         if self._last is not None:
+            sums = *self._dots([residual, self._last[1]], residual), norm(self._last[1])
+            self._guard.note_drift(*self._comm.bcast(sums))
             self._remember(point - self._last[0], residual - self._last[1])
         self._last = point, residual
         mixed = point + _DAMPING * residual
@@ -148,6 +161,11 @@ class Mixer:
             for weight, move, change in zip(weights, self._moves, self._changes, strict=True):
                 step += weight * (move + _DAMPING * change)
             mixed -= step * (_LONGEST_STEP / max(norm(step), _LONGEST_STEP))
+        if self._guard.drifting >= _DRIFTING_STEPS:
+            # Near a least residual that is not zero, mixing would hold on for dozens of sweeps.
+            advance, plain = self._comm.bcast(self._dots([mixed - point, residual], residual))
+            if advance < plain:
+                return point + residual
         return mixed
 
     def _project(self, point: np.ndarray) -> Iterate:
