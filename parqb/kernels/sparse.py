@@ -106,7 +106,7 @@ class Rows:
         """None for a symmetric matrix. Adding into rows takes twice as long as reading them."""
         copy = Rows(csr_matrix(self._arrays[::-1], self.shape).T.tocsr())
         same = self.shape == copy.shape and all(map(np.array_equal, self._arrays[:2], copy._arrays[:2]))
-        return None if same and np.allclose(self._arrays[2], copy._arrays[2], rtol=1e-10, atol=0) else copy
+        return None if same and np.allclose(self._arrays[2], copy._arrays[2], rtol=1e-14, atol=0) else copy
 
     def product(self, block: np.ndarray, start: int = 0, out: np.ndarray | None = None) -> np.ndarray:
         """For a real block, the product from row `start` on, or as much of that as fills `out`."""
@@ -122,7 +122,7 @@ class Rows:
         return out
 
     def transposed_product(self, block: np.ndarray) -> np.ndarray:
-        if block.dtype == np.complex64:
+        if block.dtype == np.complex64 or "_transposed" in vars(self):
             return (self._transposed or self).product(block)
         assert len(block) == self.shape[0]
         product = aligned(self.shape[1], block.shape[1], dtype=np.float64)

@@ -6,6 +6,16 @@ from scipy.sparse import csr_matrix
 from parqb.parallel.layout import Layout, exchange
 
 
+def add_rows(block: np.ndarray, places: np.ndarray, rows: np.ndarray) -> None:
+    """block[places] += rows, for distinct places. NumPy is far faster at moving each row as one item."""
+    if block.ndim != 2 or not block.flags.c_contiguous or not rows.size:
+        block[places] += rows
+        return
+    sums, item = block.take(places, axis=0), f"V{block.itemsize * block.shape[1]}"
+    sums += rows
+    block.view(item).put(places, sums.view(item))
+
+
 class Halo:
     """A reusable plan by which each rank reads the global rows `wanted`, which ascend without repeats."""
 
@@ -21,7 +31,9 @@ class Halo:
 
     def gather(self, block: np.ndarray) -> np.ndarray:
         """The wanted rows of a distributed array."""
-        return exchange(self.layout.comm, block[self._served], self._sent, self._received)
+        # `take` is the faster, but would first copy a block that is not stored by rows.
+        served = block.take(self._served, axis=0) if block.flags.c_contiguous else block[self._served]
+        return exchange(self.layout.comm, served, self._sent, self._received)
 
     def scatter_add(self, rows: np.ndarray, block: np.ndarray | None = None) -> np.ndarray:
         """The transpose of `gather`: add each wanted row into its owner's `block`, or into zeros."""
@@ -29,7 +41,7 @@ class Halo:
         if block is None:
             block = np.zeros((self.layout.local_size, *rows.shape[1:]), rows.dtype)
         for part in self._parts:
-            block[self._served[part]] += arrived[part]
+            add_rows(block, self._served[part], arrived[part])
         return block
 
     def gather_sparse(self, rows: csr_matrix) -> csr_matrix:

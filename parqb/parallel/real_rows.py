@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from parqb.kernels import loading
-from parqb.parallel.halo import Halo
+from parqb.parallel.halo import Halo, add_rows
 from parqb.parallel.layout import Layout
 from parqb.parallel.runtime import Comm
 
@@ -59,8 +59,9 @@ class RealRows:
         if self._halo is None:
             return self._inner.transposed_product(block) if transpose else self._inner.product(block)
         if transpose:
-            outer = self._outer.transposed_product(block[self._border])
+            block = np.ascontiguousarray(block)
+            outer = self._outer.transposed_product(block.take(self._border, axis=0))
             return self._halo.scatter_add(outer, self._inner.transposed_product(block))
         outer, product = self._outer.product(self._halo.gather(block)), self._inner.product(block)
-        product[self._border] += outer
+        add_rows(product, self._border, outer)
         return product

@@ -28,6 +28,8 @@ from parqb.system.quadratic.sparse import SparseQuadratic
 
 _PROCESS_BYTES = 200 * 2**20
 _NUMBA_BYTES = 100 * 2**20
+_MOST_FREED_BYTES = 150 * 2**20
+"""What the allocator of a rank keeps of freed arrays, which are at most as large as the matrices."""
 _TENSOR_COPIES = 5
 _MATRIX_COPIES = 40
 _NUMBERING_BYTES = 24
@@ -112,7 +114,10 @@ class Planner:
         per_rank = _PROCESS_BYTES + _NUMBERING_BYTES * system.n_v
         per_rank += _NUMBA_BYTES * (compiled or real_copy_bytes(pencil, 1) > 0)
         per_rank += 0 if system.H is None else 32 * order**3
-        return 8 * system.n_v * vectors + matrices + tensor + self.allocation.ranks * per_rank
+        kept_by_malloc = min(matrices, self.allocation.ranks * _MOST_FREED_BYTES)
+        return (
+            8 * system.n_v * vectors + matrices + tensor + kept_by_malloc + self.allocation.ranks * per_rank
+        )
 
     def plan(self, pencil: Pencil) -> Plan:
         options, footprint = self.options, self.reducer.footprint(self.system, self.options)
