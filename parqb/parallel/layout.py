@@ -12,10 +12,15 @@ from parqb.parallel.watchdog import beat
 _ROWS_A_STRIP, _NARROW = 320, 24
 
 
+def _is_an_exchange(comm: Comm) -> bool:
+    """A job of one rank counts the calls that would be, so that more ranks can be predicted from it."""
+    return comm.size > 1 or (comm is not MPI.COMM_SELF and MPI.COMM_WORLD.size == 1)
+
+
 def exchange(comm: Comm, rows: np.ndarray, sent: Sequence[int], received: Sequence[int]) -> np.ndarray:
     """Send the next `sent[q]` rows to each rank q, and return the rows that arrive, in rank order."""
     beat()
-    ledger["exchanges"] += 1
+    ledger["exchanges"] += _is_an_exchange(comm)
     if comm.size == 1:
         return rows
     rows = np.ascontiguousarray(rows)
@@ -43,8 +48,9 @@ def total(comm: Comm, part: np.ndarray) -> np.ndarray:
     """The sum of `part` over all ranks. May overwrite `part`."""
     beat()
     part = np.ascontiguousarray(part)
-    ledger["exchanges"] += 1
-    ledger["summed_bytes"] += part.nbytes
+    if _is_an_exchange(comm):
+        ledger["exchanges"] += 1
+        ledger["summed_bytes"] += part.nbytes
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, part)
     return part

@@ -12,7 +12,6 @@ from parqb.parallel.failure import on_root, together
 from parqb.parallel.groups import Groups
 from parqb.parallel.layout import total
 from parqb.parallel.lifetime import Destroyable, destroyed_on_error
-from parqb.parallel.machine import return_free_memory
 from parqb.parallel.runtime import COMPLEX, Comm
 from parqb.parallel.timing import Stopwatch
 from parqb.solvers import scalars
@@ -246,7 +245,6 @@ class Farm(Destroyable):
     def free_work_space(self) -> None:
         """Give back the Krylov vectors, before other work that needs much memory."""
         self._solver.free_work_space()
-        return_free_memory()
 
     def free_solver(self) -> None:
         """Give back the memory of the factorisations, until the next solve."""

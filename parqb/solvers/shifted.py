@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parqb.parallel.lifetime import Destroyable
+from parqb.parallel.machine import return_free_memory
 from parqb.parallel.matrices import pack, unpack
 from parqb.parallel.runtime import COMPLEX, Mat
 from parqb.solvers import scalars
@@ -77,6 +78,7 @@ class ShiftedSolver(Destroyable):
 
     def free_work_space(self) -> None:
         """Give back the memory that only a solve under way needs."""
+        return_free_memory()
 
     def release(self, keep: Container[complex] = ()) -> None:
         """The shifts so far, but for those in `keep`, will not come again: let new ones take their slots."""

@@ -72,7 +72,8 @@ def check_solves(farm, layout, constrained=True, tolerance=1e-3):
 
 
 @pytest.mark.parametrize(("constrained", "lopsided"), [(True, False), (True, True), (False, False)])
-def test_a_batch_solves_each_column_at_its_own_shift(comm, single_solves, constrained, lopsided):
+def test_a_batch_solves_each_column_at_its_own_shift(comm, single_solves, monkeypatch, constrained, lopsided):
+    monkeypatch.setattr(blended, "_ROWS_A_RANK", 400 * constrained * (not lopsided))
     with farm_for(comm, flow(constrained), lopsided) as (farm, layout):
         check_solves(farm, layout, constrained)
         assert not single_solves and farm.counts()["iterations"] < 30 * farm.counts()["solves"]

@@ -23,6 +23,8 @@ BYTES_AN_ENTRY = 200
 _VECTORS_A_COLUMN = 16
 _TIGHTEST, _DEEPEST_CYCLE = 1e-9, 1e-4
 """Of a solve, and of each of its cycles in single precision."""
+_CHECKED_IN_SINGLE = 1e-2
+"""From this tolerance on, the true residual needs no double precision either."""
 _LEAST_GAIN = 0.6
 """A column whose residual falls less in a cycle is left to the single solves, which can retry."""
 
@@ -110,10 +112,15 @@ class Batches:
             operator = self._padded(shifts[live], transpose)
             parts = self._preconditioned(operator, depth, kernels.as_columns(combined, len(operator.shift)))
             del combined
-            x = np.concatenate([part[:, : len(live)] for part in parts[:2]], dtype=complex)
-            x *= sizes
-            velocity[:, live if len(live) < len(shifts) else slice(None)] += x[: len(velocity)]
-            residual -= Operator(self._shared.blocks, shifts[live], transpose)(x)
+            x = np.concatenate(parts[:2])
+            if tolerances.min() < _CHECKED_IN_SINGLE:
+                x, operator = (
+                    x[:, : len(live)].astype(complex),
+                    Operator(self._shared.blocks, shifts[live], transpose),
+                )
+            columns = live if len(live) < len(shifts) else slice(None)
+            velocity[:, columns] += x[: len(velocity), : len(live)] * sizes
+            residual -= operator(x)[:, : len(live)] * sizes
             errors[live] = sums.column_norms(residual)
             iterations[live] += steps
             going = (errors[live] > targets[live]) & (errors[live] < _LEAST_GAIN * sizes)

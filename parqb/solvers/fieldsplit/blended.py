@@ -12,9 +12,10 @@ from scipy.linalg import lapack
 from scipy.sparse import csr_matrix, vstack
 
 from parqb.parallel.halo import Halo
-from parqb.parallel.layout import total
+from parqb.parallel.layout import Layout, total
 from parqb.parallel.matrices import to_rows
 from parqb.parallel.real_rows import RealRows
+from parqb.parallel.runtime import MPI, Comm
 from parqb.solvers import scalars
 from parqb.solvers.fieldsplit.hierarchy import Hierarchy, Level
 
@@ -22,6 +23,8 @@ _FIRST_ANCHOR, _NEXT_ANCHORS = 0.005, (0.25, 1.0, 4.0, 16.0, 64.0)
 """As shares of a level's typical rate."""
 _COARSE_BELOW = 0.04
 """Above this share of the typical rate, a solution is so local that the finest level alone is faster."""
+_ROWS_A_RANK, _MOST_REPEATED_ROWS = 400, 4000
+"""With fewer rows a rank, a level's four exchanges take longer than doing all its work on every rank."""
 NO_UNDERFLOW = 1e-20 + 1e-20j
 """Added to a right-hand side of unit length. Arithmetic with smaller numbers can be far slower."""
 
@@ -82,38 +85,48 @@ class _Smoother:
 
 
 class _Dense:
-    """The coarsest level. Every rank solves it, which takes one sum over the ranks."""
+    """The coarsest level, which every rank has whole."""
 
     def __init__(self, level: Level, most_shifts: int) -> None:
-        self._layout = layout = level.layout
-        both = vstack(layout.comm.allgather(level.both)).toarray().astype(complex)
+        both = level.both.toarray().astype(complex)
         self._factors = lru_cache(most_shifts)(lambda shift: lapack.zgetrf(shift * both.real + both.imag)[:2])
 
     def solve(self, shifts: np.ndarray, rhs: np.ndarray, transpose: bool) -> np.ndarray:
-        layout = self._layout
-        whole = np.zeros((layout.size, len(shifts)), complex)
-        whole[layout.start : layout.stop] = rhs
-        whole = total(layout.comm, whole)
+        x = np.empty_like(rhs)
         for shift in set(shifts.tolist()):
             own = shifts == shift
-            whole[:, own] = lapack.zgetrs(*self._factors(shift), whole[:, own], trans=transpose)[0]
-        return whole[layout.start : layout.stop].astype(np.complex64)
+            x[:, own] = lapack.zgetrs(*self._factors(shift), rhs[:, own], trans=transpose)[0]
+        return x
+
+
+def _on_every_rank(comm: Comm, rows: csr_matrix) -> csr_matrix:
+    return vstack(comm.allgather(rows), "csr")
 
 
 class BlendedCycles:
     """On each level the coarse correction, then one step with `kernels.incomplete.BlendedFactors`.
 
+    Every rank has the whole of each small level, so all of those together cost one sum over the ranks.
     It takes over the hierarchy.
     """
 
     def __init__(self, hierarchy: Hierarchy, kernels: ModuleType) -> None:
         levels, self._rate = hierarchy.levels, hierarchy.levels[0].typical_rate()
+        self._comm = comm = levels[0].layout.comm
         self.widths: tuple[int, ...] = kernels.WIDTHS
         """The numbers of columns that it takes."""
-        self._interpolations = [
-            RealRows(to_rows(matrix), level.layout, kernels)
-            for matrix, level in zip(hierarchy.interpolations, levels[1:], strict=True)
-        ]
+        small = max(hierarchy.coarsest, min(_ROWS_A_RANK * comm.size, _MOST_REPEATED_ROWS))
+        self._divided = 1 + sum(level.layout.size > small for level in levels[1:])
+        """How many levels the ranks share out."""
+        for level in levels[self._divided :]:
+            level.layout, level.both = (
+                Layout(MPI.COMM_SELF, level.layout.size),
+                _on_every_rank(comm, level.both),
+            )
+        self._interpolations = []
+        for place, matrix in enumerate(hierarchy.interpolations):
+            rows = to_rows(matrix) if place < self._divided else _on_every_rank(comm, to_rows(matrix))
+            self._interpolations.append(RealRows(rows, levels[place + 1].layout, kernels))
         hierarchy.destroy()
         self._solvers: list[_Smoother | _Dense] = []
         while levels:
@@ -134,7 +147,10 @@ class BlendedCycles:
         if place + 1 == depth or isinstance(solver, _Dense):
             return solver.solve(shifts, rhs, transpose)
         interpolate = self._interpolations[place].product
-        x = interpolate(self(shifts, interpolate(rhs, True), transpose, depth, place + 1), False)
+        coarse = interpolate(rhs, True)
+        if place + 1 == self._divided:
+            coarse = total(self._comm, coarse)
+        x = interpolate(self(shifts, coarse, transpose, depth, place + 1), False)
         x += solver.solve(shifts, solver.residual(shifts, rhs, x, transpose), transpose)
         return x
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_matrix, eye
 
 from parqb.parallel.layout import Layout, total
-from parqb.parallel.matrices import to_petsc, to_rows, transposed
+from parqb.parallel.matrices import to_petsc, transposed
 from parqb.parallel.runtime import COMPLEX, MPI, Mat, PETSc, destroy
 from parqb.solvers import scalars
 from parqb.solvers.fieldsplit.maps import PREFIX
@@ -35,6 +35,8 @@ _PACE: dict[str, dict[str, object]] = {
 # Squaring the graph, the default of newer versions, takes several times the memory of the matrix.
 if PETSc.Sys.getVersion() >= (3, 20):
     _GAMG["pc_gamg_aggressive_square_graph"] = "false"
+
+_Pair = tuple[csr_matrix, csr_matrix | None]
 
 
 class Level:
@@ -115,19 +117,24 @@ def _interpolations(operator: Mat, name: str, smooth: np.ndarray | None, coarses
     return interpolations
 
 
-def _galerkin(rows: csr_matrix, layout: Layout, interpolations: list[Mat]) -> list[csr_matrix]:
+def _galerkin(E: csr_matrix, A: csr_matrix | None, layout: Layout, interpolations: list[Mat]) -> list[_Pair]:
+    """The coarse levels' E and A. Complex PETSc takes both through one product."""
     if not interpolations:
         return []
-    matrix, coarse_rows = to_petsc(rows, layout), []
+    if A is not None and not COMPLEX:
+        coarse = (_galerkin(part, None, layout, interpolations) for part in (E, A))
+        return [(e, a) for (e, _), (a, _) in zip(*coarse, strict=True)]
+    matrix, pairs = to_petsc(E if A is None else E + 1j * A, layout), []
     for interpolation in interpolations:
         half = matrix.matMult(interpolation)
         restriction = transposed(interpolation)
         destroy(matrix)
         matrix = restriction.matMult(half)
         destroy(half, restriction)
-        coarse_rows.append(to_rows(matrix))
+        rows = csr_matrix(matrix.getValuesCSR()[::-1], (matrix.getLocalSize()[0], matrix.getSize()[1]))
+        pairs.append((rows.real.copy(), None if A is None else rows.imag.copy()))
     destroy(matrix)
-    return coarse_rows
+    return pairs
 
 
 class Hierarchy:
@@ -154,10 +161,9 @@ class Hierarchy:
             operator = to_petsc(guide, layout)
             self.interpolations = _interpolations(operator, name, smooth, self.coarsest)
             destroy(operator)
-        coarse_E = _galerkin(E, layout, self.interpolations)
-        coarse_A = [None] * len(coarse_E) if A is None else _galerkin(A, layout, self.interpolations)
+        coarse = _galerkin(E, A, layout, self.interpolations)
         self.levels = [Level(layout, E, A, compiled)]
-        for e, a in zip(coarse_E, coarse_A, strict=True):
+        for e, a in coarse:
             self.levels.append(Level(Layout(layout.comm, e.shape[0]), e, a, compiled))
 
     def destroy(self) -> None:

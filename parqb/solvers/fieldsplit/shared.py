@@ -145,9 +145,11 @@ class Shared:
             )
         return krylov.solve(operator, lambda x: cycle(x, operator.transpose), rhs, rtol)
 
-    def free_krylov_vectors(self) -> None:
-        destroy(*self._krylov.values())
-        self._krylov.clear()
+    def free_krylov_vectors(self) -> bool:
+        """Returns whether there were any."""
+        held, self._krylov = self._krylov, {}
+        destroy(*held.values())
+        return bool(held)
 
     def destroy(self) -> None:
         self.free_krylov_vectors()

@@ -36,8 +36,9 @@ class FieldsplitSolver(ShiftedSolver):
             self._shared.use(self.pencil)
 
     def free_work_space(self) -> None:
-        if self._shared is not None:
-            self._shared.free_krylov_vectors()
+        # Batches keep nothing, and would only have to ask the system for their pages again.
+        if self._shared is None or self._shared.free_krylov_vectors():
+            super().free_work_space()
 
     def batches(self, shifts: np.ndarray, tolerance: float) -> list[np.ndarray]:
         self._batches = self._batches or Batches(self._shared_part(), self.counts)
