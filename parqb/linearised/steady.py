@@ -243,10 +243,10 @@ def steady_state(
 ) -> np.ndarray:
     """This rank's rows of the steady velocity. Without constant terms or a guess it is zero."""
     with _Equations(system, constraints, solver, _News(Messenger(system.comm, progress))) as equations:
-        return _solved(equations)
+        return _by_any_way(equations)
 
 
-def _solved(equations: _Equations) -> np.ndarray:
+def _by_any_way(equations: _Equations) -> np.ndarray:
     system, solver = equations.system, equations.solver
     rest = np.zeros(system.velocity.local_size)
     v = None

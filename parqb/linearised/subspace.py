@@ -17,6 +17,7 @@ _ROWS_A_STRIP = 4096
 _LEFT_BY_ONE_PASS = 1e-10
 """Well above the share of the basis that rounding leaves after one pass of Gram–Schmidt."""
 _REMEMBERED = 2
+"""Blocks whose coefficients a subspace keeps: those of an iterate, and of its sweep."""
 
 
 def _strongest(R: np.ndarray, most: int, floor: float) -> np.ndarray:
@@ -75,14 +76,13 @@ def new_directions(
 def fill_borders(
     layout: Layout, pairs: list[tuple[np.ndarray, Mat]], tests: np.ndarray, basis: np.ndarray, count: int
 ) -> None:
-    """For each pair, complete the first = testsᵀ second basis, for the last `count` columns of both."""
+    """For each pair (P, M), complete P = testsᵀ M basis, for the last `count` columns of both."""
     for outer, inner, transpose in ((tests, basis, False), (basis[:, :-count], tests, True)):
         if outer.shape[1]:
             new = np.ascontiguousarray(inner[:, -count:])
             images = np.hstack([multiply(matrix, new, transpose=transpose) for _, matrix in pairs])
-            for (projected, _), part in zip(
-                pairs, np.hsplit(layout.inner(outer, images), len(pairs)), strict=True
-            ):
+            parts = np.hsplit(layout.inner(outer, images), len(pairs))
+            for (projected, _), part in zip(pairs, parts, strict=True):
                 (projected.T if transpose else projected)[: len(part), -count:] = part
 
 
@@ -158,13 +158,9 @@ class Subspace:
         if not dynamics.constraints.symmetric:
             self._columns[1].append(self._project_tests(new))
         self.E, self.A = np.pad(self.E, (0, count)), np.pad(self.A, (0, count))
-        if self.transpose:
-            pairs = [(self.E.T, dynamics.E), (self.A.T, dynamics.A)]
-            fill_borders(self._layout, pairs, self.basis, self.tests, count)
-        else:
-            fill_borders(
-                self._layout, [(self.E, dynamics.E), (self.A, dynamics.A)], self.tests, self.basis, count
-            )
+        E, A = (self.E.T, self.A.T) if self.transpose else (self.E, self.A)
+        tests, basis = (self.basis, self.tests) if self.transpose else (self.tests, self.basis)
+        fill_borders(self._layout, [(E, dynamics.E), (A, dynamics.A)], tests, basis, count)
 
     def lifted(self, coefficients: np.ndarray) -> np.ndarray:
         """S · coefficients, which the caller must not change."""

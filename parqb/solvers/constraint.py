@@ -70,9 +70,8 @@ class Projector:
         shifts, left = np.ones(violation.shape[1], complex), np.ones(violation.shape[1], bool)
         found = violation.astype(complex, order="C")
         for columns in self.solver.batches(shifts, tolerance):
-            left[columns] = ~self.solver.solve_batch(shifts, found, columns, False, tolerance * shifts.real)[
-                0
-            ]
+            solved, _ = self.solver.solve_batch(shifts, found, columns, False, np.full(len(left), tolerance))
+            left[columns] = ~solved
         if left.any():
             found[:, left] = self.solver.solve(1.0, violation[:, left], tolerance=tolerance).velocity
         return found.real

@@ -1,7 +1,7 @@
 """Solves at several shifts together, with the first preconditioner and compiled kernels.
 
-The matrices and the preconditioner's factors are the same for all of them. A product with twelve complex
-columns in single precision takes about twice as long as one with a single column.
+The matrices and the preconditioner's factors are the same for all of them. A solve for ten complex
+columns in single precision takes under three times as long as one for a single column.
 """
 
 from collections import Counter
@@ -114,10 +114,8 @@ class Batches:
             del combined
             x = np.concatenate(parts[:2])
             if tolerances.min() < _CHECKED_IN_SINGLE:
-                x, operator = (
-                    x[:, : len(live)].astype(complex),
-                    Operator(self._shared.blocks, shifts[live], transpose),
-                )
+                x = x[:, : len(live)].astype(complex)
+                operator = Operator(self._shared.blocks, shifts[live], transpose)
             columns = live if len(live) < len(shifts) else slice(None)
             velocity[:, columns] += x[: len(velocity), : len(live)] * sizes
             residual -= operator(x)[:, : len(live)] * sizes
