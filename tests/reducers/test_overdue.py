@@ -89,7 +89,7 @@ def test_a_model_that_has_met_the_target_is_kept(signal_in):
 
 @pytest.mark.slow
 def test_the_time_limit_cuts_a_simulation_short_too(monkeypatch):
-    def endless(form, x0, u, h, stride, each_step):
+    def endless(form, x0, u, h, stride, each_step, single_precision):
         for _ in range(3000):
             time.sleep(0.01)
             each_step()
