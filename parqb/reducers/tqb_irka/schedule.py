@@ -31,8 +31,8 @@ _SETTLED, _SETTLED_BETWEEN_CORRECTIONS = 0.01, 0.1
 """Cheap sweeps end at this share of the last full-size pole change. Corrections cost less, so come sooner."""
 _MOST_CHEAP_IN_A_ROW = 30
 """Cheap sweeps that have not settled by then need a better subspace, not more steps."""
-_REDUCTION = 3e-2
-"""Of each residual. The Galerkin solves that follow gain more, since they combine the shifts' corrections."""
+_REDUCTION = 1e-2
+"""Of each residual. With rougher corrections, some starts take a further round of them."""
 _DEPENDENT = 1e-7
 
 
