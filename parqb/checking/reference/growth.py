@@ -22,7 +22,7 @@ _ORDER_LIMIT, _NO_PROGRESS, _SLOW_PROGRESS = HOPELESS = (
 """Reasons to stop that more time or memory would not remove."""
 
 _SINGLE_PRECISION_FROM_ERROR = 1e-4
-_LOOSE = 3e-2, 1e-2
+_LOOSE, _LOOSE_IF_LINEAR = 3e-2, 1e-2
 """The relative residual of a solve, and of one for a linear system, whose rounds gain more.
 
 What it misses is part of the next round's residual.
@@ -125,7 +125,7 @@ class Reference:
         until it resonates, which it cannot do outside the basis."""
 
     def _solved(self, corrections: Corrections) -> np.ndarray:
-        tolerance = _LOOSE[self.galerkin.dynamics.is_linear]
+        tolerance = _LOOSE_IF_LINEAR if self.galerkin.dynamics.is_linear else _LOOSE
         solutions = self._farm.solve_block(corrections.shifts, corrections.block, tolerance=tolerance)
         return real_span(solutions, corrections.shifts)
 

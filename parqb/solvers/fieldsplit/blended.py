@@ -35,7 +35,7 @@ class _Smoother:
     A transposed step is that method for the transposed matrix. A near block has the ghosts' rows too.
     """
 
-    def __init__(self, level: Level, rate: float, kernels: ModuleType, multiplies: bool) -> None:
+    def __init__(self, level: Level, kernels: ModuleType, multiplies: bool) -> None:
         layout, rows, self._kernels = level.layout, level.both, kernels
         foreign = rows.indices[(rows.indices < layout.start) | (rows.indices >= layout.stop)]
         self._ghosts = ghosts = Halo(layout, np.unique(foreign))
@@ -44,7 +44,7 @@ class _Smoother:
         if layout.local_size < layout.size:
             near = np.insert(ghosts.wanted, before, np.arange(layout.start, layout.stop))
             rows = vstack([fetched[:before], rows, fetched[before:]], "csr")[:, near]
-        self._factors = self._stable_factors(rows, rate)
+        self._factors = self._stable_factors(rows, level.typical_rate())
         self._rows = (
             kernels.ShiftedRows(rows[self._own] if fetched.shape[0] else rows) if multiplies else None
         )
@@ -55,12 +55,11 @@ class _Smoother:
             return self._kernels.BlendedFactors(matrix, 1.0)
         scales = abs(matrix.diagonal()) ** 0.5
         rhs = scales * np.random.default_rng(0).choice(np.array([-1, 1], np.float32), len(scales))
+        rows, rhs = self._kernels.ShiftedRows(matrix), rhs[:, None].astype(np.complex64)
         for anchor in rate * np.array([_FIRST_ANCHOR, *_NEXT_ANCHORS]):
-            factors, x = self._kernels.BlendedFactors(matrix, anchor), rhs[:, None].astype(np.complex64)
-            factors.solve(shifts := np.array([anchor]), x, False)
-            self._kernels.ShiftedRows(matrix).subtract(
-                shifts, x, left := rhs[:, None] + np.complex64(0), False
-            )
+            factors, shifts = self._kernels.BlendedFactors(matrix, anchor), np.array([anchor])
+            factors.solve(shifts, x := rhs.copy(), False)
+            rows.subtract(shifts, x, left := rhs.copy(), False)
             if np.linalg.norm(left[:, 0] / scales) <= len(scales) ** 0.5:
                 break
         return factors
@@ -134,7 +133,7 @@ class BlendedCycles:
             if self._solvers and level.layout.size <= hierarchy.coarsest:
                 self._solvers.append(_Dense(level, self.widths[-1]))
             else:
-                self._solvers.append(_Smoother(level, level.typical_rate(), kernels, bool(levels)))
+                self._solvers.append(_Smoother(level, kernels, bool(levels)))
 
     def depth_for(self, shifts: np.ndarray) -> int:
         """The levels that repay their cost at these shifts. Without A, the matrix is a Laplacian."""

@@ -89,11 +89,8 @@ class SchurApproximations:
 
     def _laplacian_rows(self, walls: Walls | None) -> csr_matrix:
         with owned(L := _weighted_product(self.pencil, self._Q)):
-            return (
-                to_rows(L)
-                if walls is None
-                else decoupled(to_rows(L), self.pencil.pressure, walls.constraints)
-            )
+            rows = to_rows(L)
+        return rows if walls is None else decoupled(rows, self.pencil.pressure, walls.constraints)
 
     def _compiled_laplacian(
         self, walls: Walls | None, kernels: ModuleType
